@@ -28,6 +28,11 @@ export class WriteIntent {
     });
   }
 
+  /** Of its four sets, and of the image that was last stored. */
+  get memoryBytes(): number {
+    return 5 * this.marked.bytes.length;
+  }
+
   async during(start: number, end: number, write: () => Promise<void>): Promise<void> {
     const range: [number, number] = [start, end];
     this.running.add(range);

@@ -33,7 +33,7 @@ export async function deliver(
     const args = new Arguments(words);
     const name = args.choice('message', ['@cancel_deferred_remove', ...STATISTICS_MESSAGES]);
     if (name !== '@cancel_deferred_remove') {
-      const statistics = (device.statistics ??= new Statistics(services.clock));
+      const statistics = (device.statistics ??= new Statistics(services.clock, device.memory));
       return statisticsMessage(name, { args, statistics, sectors: device.size / SECTOR, room });
     }
     args.finish();

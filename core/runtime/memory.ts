@@ -5,13 +5,14 @@
 // - Nobody gets less than their `least`, so nobody waits for another's memory, and nobody is refused.
 // - Requests and indexes may each take a part of the budget. So deaf clients cannot starve the disks, and a burst of
 //   writes cannot make an index forget.
+// - Tables that must be kept whole take what they need. That comes off the writes and caches, which keep at least a part.
 import { MiB } from './units.js';
 
 export const DEFAULT_MEMORY_BYTES = 256 * MiB;
-export const MEMORY_KINDS = ['requests', 'indexes', 'writes', 'caches'] as const;
+export const MEMORY_KINDS = ['requests', 'indexes', 'tables', 'writes', 'caches'] as const;
 export type MemoryKind = (typeof MEMORY_KINDS)[number];
 
-/** Of the budget, for requests, and again for indexes. */
+/** Of the budget, for requests, and again for indexes. Writes and caches together never have less. */
 export const PART_OF_BUDGET = 1 / 4;
 /** The shares are worked out again when the use of a pool has moved by so much of its size. */
 const DRIFT = 1 / 64;
@@ -31,6 +32,9 @@ export interface Wish {
   /** For what is not freed by itself. It is called, in a task of its own, when more is used than `limit` allows. */
   readonly shrink?: () => void;
 }
+
+/** For what cannot shrink, such as a cache's list of blocks. It has no limit to heed. */
+export const WHOLE_TABLE: Wish = { kind: 'tables', least: 0, most: Infinity };
 
 /** What one cache, queue or index holds of the budget. One that holds nothing costs nothing. */
 export class Share {
@@ -173,6 +177,7 @@ export class MemoryBudget {
   readonly account: MemoryAccount = new MemoryAccount(this);
   private readonly requests = new Pool(() => this.divide());
   private readonly indexes = new Pool(() => this.divide());
+  private readonly tables = new Pool(() => this.divide());
   private readonly rest = new Pool(() => this.divide());
 
   constructor(private size = DEFAULT_MEMORY_BYTES) {
@@ -191,22 +196,23 @@ export class MemoryBudget {
   /** For a user that ends holding nothing. An account closes its shares. */
   share(wish: Wish): Share {
     const { kind } = wish;
-    return new Share(kind === 'requests' || kind === 'indexes' ? this[kind] : this.rest, wish);
+    return new Share(kind === 'writes' || kind === 'caches' ? this.rest : this[kind], wish);
   }
 
   usage(): Record<MemoryKind, number> {
-    const usage = { requests: 0, indexes: 0, writes: 0, caches: 0 };
-    for (const { shares } of [this.requests, this.indexes, this.rest])
+    const usage = { requests: 0, indexes: 0, tables: 0, writes: 0, caches: 0 };
+    for (const { shares } of [this.requests, this.indexes, this.tables, this.rest])
       for (const { wish, used } of shares) usage[wish.kind] += used;
     return usage;
   }
 
   private divide(): void {
-    const { size, requests, indexes, rest } = this;
+    const { size, requests, indexes, tables, rest } = this;
     requests.divide(size * PART_OF_BUDGET);
     indexes.divide(size * PART_OF_BUDGET);
+    tables.divide(size * PART_OF_BUDGET);
     const usable = size * (1 - GARBAGE * (1 - rest.fraction) ** 2);
-    rest.divide(Math.max(size * PART_OF_BUDGET, usable - requests.used - indexes.used));
+    rest.divide(Math.max(size * PART_OF_BUDGET, usable - requests.used - indexes.used - tables.used));
   }
 }
 

@@ -6,6 +6,7 @@ import { allEnded, reportedElsewhere, retriedLater } from '../runtime/dropped.js
 import type { Timer } from '../runtime/environment.js';
 import { isTransient, StackError } from '../runtime/errors.js';
 import { withKeys } from '../runtime/hidden-words.js';
+import { memoryOf, type Share, WHOLE_TABLE } from '../runtime/memory.js';
 import { stalled } from './stalled.js';
 import type { TargetContext, HealthAlert } from './target.js';
 
@@ -13,6 +14,8 @@ const RETRY_MS = 500;
 
 /** A target's metadata in memory, from the time that it is read. */
 export interface Session extends BlockIo {
+  /** The memory of what it keeps whole. That counts in the budget until a newer session takes its place. */
+  readonly tableBytes: number;
   /** Starts its background work. */
   run(): void;
   /**
@@ -57,12 +60,14 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
   private twins = new Set<SessionTarget<Open>>();
   /** The requests of twins that are under way in its session. */
   private readonly lent = new Set<Promise<unknown>>();
+  private readonly tables: Share;
 
   constructor(protected readonly context: TargetContext) {
     super();
     this.losses = context.keep('losses', () => ({ count: 0, close: async () => {} }));
     const versions = context.keep('versions', () => ({ all: new Set<SessionTarget<Open>>(), close: async () => {} }));
     this.versions = versions.all.add(this);
+    this.tables = memoryOf(context).budget.share(WHOLE_TABLE);
   }
 
   abstract table(): string;
@@ -168,6 +173,7 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
     this.retry?.cancel();
     this.live?.abandon();
     if (this.isUnflushed) this.onLoss();
+    this.tables.close();
     this.versions.delete(this);
     this.twins.delete(this);
     this.wakeTwins();
@@ -287,7 +293,10 @@ export abstract class SessionTarget<Open extends Session> extends Forwarder {
       const reader = this.lender ? undefined : this.runner?.context.deviceName();
       if (reader) throw new StackError('EBUSY', `${reader} runs the same line read-only; remove that first`);
       const session = this.lender?.live ?? (this.live = await this.open());
-      for (const twin of this.twins) twin.latest = twin.live ?? session;
+      for (const twin of this.twins) {
+        twin.latest = twin.live ?? session;
+        twin.tables.use(twin.live?.tableBytes ?? 0);
+      }
       this.failure = undefined;
       if (this.isRunning) this.live?.run();
     } catch (error) {

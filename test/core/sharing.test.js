@@ -1,10 +1,11 @@
 // The budget, the limits and the turns, in virtual time.
 import test from 'ava';
+import { cgroupMemoryLimit } from '../../dist/control/system/host/cgroup.js';
 import { memorySizeFor } from '../../dist/control/system/host/memory-size.js';
 import { Admission } from '../../dist/core/block/admission.js';
 import { Flow } from '../../dist/core/block/flow.js';
 import { Mutex } from '../../dist/core/runtime/async.js';
-import { MemoryBudget } from '../../dist/core/runtime/memory.js';
+import { MemoryBudget, WHOLE_TABLE } from '../../dist/core/runtime/memory.js';
 import { Turns } from '../../dist/core/runtime/turns.js';
 import { SimulatedDisk } from '../simulation/disk.js';
 import { createWorld } from '../simulation/world.js';
@@ -59,6 +60,43 @@ test('nothing that others hold takes the least of a share, or the room of an ind
   for (const kind of ['requests', 'writes']) account.share({ kind, least: 0, most: GiB }).use(GiB);
   t.deepEqual([index.limit, hungryCache(account).used], [32 * MiB, MiB]);
 });
+
+test('caches shrink for tables that are kept whole, but keep a part of the budget', async (t) => {
+  const { account } = new MemoryBudget(256 * MiB);
+  const cache = hungryCache(account, 200 * MiB);
+  const table = account.share(WHOLE_TABLE);
+  const cacheBeside = async (bytes) => {
+    await table.use(bytes);
+    return cache.used / MiB;
+  };
+  t.is(await cacheBeside(MiB), 200);
+  t.true((await cacheBeside(128 * MiB)) <= 128 && cache.used > 80 * MiB);
+  t.true((await cacheBeside(4 * GiB)) <= 64 && cache.used > 48 * MiB);
+  table.close();
+  t.true(cache.limit > 180 * MiB);
+});
+
+const V2 = '30 24 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw,nsdelegate';
+const v1At = (root) => `35 30 0:31 ${root} /sys/fs/cgroup rw - cgroup cgroup rw,cpu,memory`;
+const V1_UNLIMITED = '9223372036854771712';
+
+for (const [where, group, mounts, files, limit] of [
+  ['a service', '0::/a/b', V2, { 'a/b/memory.max': 500, 'a/b/memory.high': 400, 'a/memory.max': 'max' }, 400],
+  ['a slice above the service', '0::/a/b', V2, { 'a/b/memory.max': 'max', 'a/memory.max': 300 }, 300],
+  ['a container that runs systemd', '0::/a/b', V2, { 'memory.max': 200 }, 200],
+  ['a group outside the namespace', '0::/../a', V2, { 'memory.max': 200, 'a/memory.max': 200 }, Infinity],
+  ['a name with a space', '0::/a b', V2.replace(' / ', ' /a\\040b '), { 'memory.max': 200 }, 200],
+  ['a container of version 1', '4:cpu,memory:/a/b\n0::/', v1At('/a/b'), { 'memory.limit_in_bytes': 600 }, 600],
+  ['a pod of version 1', '4:memory:/a/b', v1At('/a/b'), { 'memory.stat': 'rss 1\nhierarchical_memory_limit 700' }, 700],
+  ['a host of version 1', '4:memory:/a', v1At('/'), { 'a/memory.limit_in_bytes': V1_UNLIMITED }, Infinity],
+  ['a host that mounts no groups', '0::/', '', {}, Infinity],
+])
+  test(`the memory limit of ${where} is ${limit}`, (t) => {
+    const texts = { '/proc/self/cgroup': group, '/proc/self/mountinfo': mounts };
+    for (const [name, text] of Object.entries(files)) texts[`/sys/fs/cgroup/${name}`] = text;
+    const read = (path) => texts[path] && `${texts[path]}\n`;
+    t.is(cgroupMemoryLimit(read), limit);
+  });
 
 test('the default budget heeds a container, and makes room for what the settings ask', (t) => {
   const sizeOf = (stack, available) => memorySizeFor({ volumes: [], replayBytes: 64 * MiB, ...stack }, available) / MiB;

@@ -2,13 +2,14 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { StackError } from '../../runtime/errors.js';
+import type { MemoryAccount, Share } from '../../runtime/memory.js';
 import { walk } from '../../runtime/walk.js';
 import { type Changes, POINTER_BYTES, SLOTS } from './journal.js';
 import { BLOCK, damaged, type Layout, u64 } from './layout.js';
 
 const Page = { MAJOR: 0, MINOR: 4, NONCE: 8, PLACE: 16, IN_USE: 32, POINTERS: 36 };
 const ROOT_LEVEL = 4;
-const MAX_CACHED_PAGES = 4096;
+const CACHE = { kind: 'caches', least: 256 * BLOCK, most: 4096 * BLOCK } as const;
 const TREES_AT_ONCE = 16;
 const LEAVES_AT_ONCE = 16;
 export const UNMAPPED = 0;
@@ -33,12 +34,16 @@ export class BlockMap {
   private readonly pages = new Map<number, Promise<Buffer>>();
   /** Pages that were asked for after a crash, and that neither the disk nor the journal has. */
   private readonly missing = new Set<number>();
+  private readonly share: Share;
 
   constructor(
     private readonly device: BlockDevice,
     private readonly layout: Layout,
     private readonly changes: Changes | undefined,
-  ) {}
+    memory: MemoryAccount,
+  ) {
+    this.share = memory.share({ ...CACHE, shrink: () => this.trim() });
+  }
 
   /** The leaf's pointers, or else the next leaf of its tree that may exist. */
   async find(leaf: number): Promise<Buffer | number> {
@@ -103,8 +108,14 @@ export class BlockMap {
     const page = this.pages.get(place) ?? this.load(place);
     this.pages.delete(place);
     this.pages.set(place, page);
-    if (this.pages.size > MAX_CACHED_PAGES) this.pages.delete(this.pages.keys().next().value!);
+    this.trim();
     return page;
+  }
+
+  private trim(): void {
+    const { pages, share } = this;
+    while (pages.size * BLOCK > share.limit) pages.delete(pages.keys().next().value!);
+    share.use(pages.size * BLOCK);
   }
 
   private async load(place: number): Promise<Buffer> {

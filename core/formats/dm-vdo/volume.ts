@@ -9,6 +9,7 @@ import {
 import { RegionSet } from '../../block/region-set.js';
 import { allFinished } from '../../runtime/async.js';
 import { StackError } from '../../runtime/errors.js';
+import { memoryOf } from '../../runtime/memory.js';
 import { BlockMap, FIRST_FRAGMENT, PLAIN } from './block-map.js';
 import { replayJournal, SLOTS } from './journal.js';
 import { BLOCK, damaged, type Layout, readLayout } from './layout.js';
@@ -36,10 +37,10 @@ export class DmVdo implements BlockDevice {
     this.size = layout.logicalBlocks * BLOCK;
   }
 
-  static async open(device: BlockDevice, unpack: Unpack): Promise<DmVdo> {
+  static async open(device: BlockDevice, unpack: Unpack, memory = memoryOf({})): Promise<DmVdo> {
     const layout = await readLayout(device);
     const changes = layout.hasCrashed ? await replayJournal(device, layout) : undefined;
-    return new DmVdo(device, layout, new BlockMap(device, layout, changes), unpack);
+    return new DmVdo(device, layout, new BlockMap(device, layout, changes, memory), unpack);
   }
 
   /** A destroyed page of the map looks like one that was never written. So look at the whole map, and its count. */

@@ -1,7 +1,7 @@
 import type { BlockDevice } from '../../block/block-device.js';
 import type { Lease } from '../ownership/lease.js';
 
-/** Each costs about 50 bytes of memory. */
+/** Each costs memory. */
 export const MAX_EXCEPTIONS = 2 ** 23;
 
 /** The origin's chunk `old` has a copy in the store's chunk `copy`. */

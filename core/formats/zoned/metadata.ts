@@ -5,13 +5,16 @@ import { RegionSet } from '../../block/region-set.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { Damage, unlessDamaged } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
+import { type MemoryAccount, memoryOf, type Share } from '../../runtime/memory.js';
 import { stretches, walk } from '../../runtime/walk.js';
 import { bitmapBlocksPerZone, BLOCK, findSets, MAP_ENTRY_BYTES, type Sets, type Sizes } from './superblock.js';
 
 const PARTS_AT_ONCE = 8;
 
 export const UNMAPPED = 0xffffffff;
-const CACHE_BYTES = 16 * MiB;
+const CACHE = { kind: 'caches', least: MiB, most: 16 * MiB } as const;
+/** The objects that describe a zone. */
+const BYTES_PER_ZONE = 64;
 
 export interface ZoneUse {
   chunk: number;
@@ -28,6 +31,7 @@ export class ZonedMetadata {
   private readonly bitmaps = new Map<number, { valid: Promise<RegionSet>; users: number }>();
   /** By the offset within a set: what gives its present bytes, and the count of changes at the last one. */
   private readonly changed = new Map<number, { bytes: () => Buffer; at: number }>();
+  private readonly share: Share;
   private changes = 0;
   private generation: number;
   private whole: 0 | 1;
@@ -38,7 +42,9 @@ export class ZonedMetadata {
     private readonly disk: ZonedDisk,
     readonly zones: Zone[],
     readonly sets: Sets,
+    memory: MemoryAccount,
   ) {
+    this.share = memory.share({ ...CACHE, shrink: () => this.evict() });
     this.sizes = sets.superblock.sizes;
     this.generation = sets.superblock.generation;
     this.whole = sets.whole;
@@ -48,11 +54,15 @@ export class ZonedMetadata {
   }
 
   /** Only reads. */
-  static async load(disk: ZonedDisk): Promise<ZonedMetadata> {
+  static async load(disk: ZonedDisk, memory = memoryOf({})): Promise<ZonedMetadata> {
     const zones = await disk.report();
-    const metadata = new ZonedMetadata(disk, zones, await findSets(disk, zones));
+    const metadata = new ZonedMetadata(disk, zones, await findSets(disk, zones), memory);
     metadata.map.set(await readAgreed(disk, metadata.sets.offsets[metadata.whole] + BLOCK, metadata.map.length));
     return metadata;
+  }
+
+  get tableBytes(): number {
+    return this.map.length + this.zones.length * BYTES_PER_ZONE;
   }
 
   get hasChanges(): boolean {
@@ -61,7 +71,7 @@ export class ZonedMetadata {
 
   /** A commit would let the cache shrink. */
   get isCrowded(): boolean {
-    return this.changed.size * this.bitmapBytes > CACHE_BYTES / 2;
+    return this.changed.size * this.bitmapBytes > this.share.limit / 2;
   }
 
   /** Whether the two sets are known to be equal. */
@@ -211,8 +221,9 @@ export class ZonedMetadata {
 
   private evict(): void {
     for (const [zone, { users }] of this.bitmaps) {
-      if (this.bitmaps.size * this.bitmapBytes <= CACHE_BYTES) return;
+      if (this.bitmaps.size * this.bitmapBytes <= this.share.limit) break;
       if (users === 0 && !this.changed.has(this.offsetOf(zone))) this.bitmaps.delete(zone);
     }
+    this.share.use(this.bitmaps.size * this.bitmapBytes);
   }
 }

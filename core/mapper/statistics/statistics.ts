@@ -2,6 +2,7 @@ import { MiB, SECTOR } from '../../block/block-device.js';
 import type { IoKind } from '../../block/forwarder.js';
 import type { Clock } from '../../runtime/environment.js';
 import { StackError } from '../../runtime/errors.js';
+import { type MemoryAccount, type Share, WHOLE_TABLE } from '../../runtime/memory.js';
 import { bytesOf, Region, type RegionSpec } from './region.js';
 
 const MAX_REGIONS = 4096;
@@ -11,8 +12,14 @@ const MAX_BYTES = 128 * MiB;
 export class Statistics {
   /** By number. Replaced, never changed, so that a request ends in the regions that it began in. */
   regions: ReadonlyMap<number, Region> = new Map();
+  private readonly share: Share;
 
-  constructor(readonly clock: Clock) {}
+  constructor(
+    readonly clock: Clock,
+    memory: MemoryAccount,
+  ) {
+    this.share = memory.share(WHOLE_TABLE);
+  }
 
   /** Returns the function to call when the request ends, if anything counts it. */
   begin(kind: IoKind, offset: number, length: number): (() => void) | undefined {
@@ -31,7 +38,7 @@ export class Statistics {
 
   /** Returns its number: the lowest that is free. */
   add(spec: RegionSpec): number {
-    const bytes = [...this.regions.values()].reduce((sum, region) => sum + bytesOf(region.spec), bytesOf(spec));
+    const bytes = this.share.used + bytesOf(spec);
     if (this.regions.size >= MAX_REGIONS)
       throw new StackError('ENOMEM', `a device can have ${MAX_REGIONS} regions; delete some`);
     if (bytes > MAX_BYTES)
@@ -39,6 +46,7 @@ export class Statistics {
     let id = 0;
     while (this.regions.has(id)) id++;
     this.regions = new Map([...this.regions, [id, new Region(spec)] as const].sort(([one], [other]) => one - other));
+    this.share.use(bytes);
     return id;
   }
 
@@ -50,5 +58,6 @@ export class Statistics {
 
   delete(region: Region): void {
     this.regions = new Map([...this.regions].filter(([, other]) => other !== region));
+    this.share.use(this.share.used - bytesOf(region.spec));
   }
 }

@@ -42,6 +42,10 @@ export class EraSession extends Forwarder implements Session, History {
     this.upkeep = new Upkeep(context, () => this.digest());
   }
 
+  get tableBytes(): number {
+    return this.marked.bytes.length;
+  }
+
   get era(): number {
     return this.store.committed!.era;
   }

@@ -4,12 +4,12 @@ import type { Change, Geometry, Journal } from '../../formats/integrity/index.js
 import { allFinished, coalesced, ignore, Mutex } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { retriedLater } from '../../runtime/dropped.js';
+import type { MemoryAccount, Share, Wish } from '../../runtime/memory.js';
 import { walk } from '../../runtime/walk.js';
 import type { TaggedBlocks } from './tagged-blocks.js';
 
-/** A commit begins by itself at the first, and writers wait at the second. */
-const COMMIT_BYTES = 4 * MiB;
-const MAX_WAITING_BYTES = 8 * MiB;
+/** A quarter each is for what waits, what is sealed, its encoding, and what is committed. */
+const WISH: Wish = { kind: 'writes', least: 2 * MiB, most: 32 * MiB };
 const MAX_WAITING_WRITES = 1024;
 const WRITES_AT_ONCE = 64;
 
@@ -31,12 +31,21 @@ export class Journalled {
   /** The `lossCount` under which `committed` was put in place. */
   private appliedUnder: number | undefined;
   private readonly turn = new Mutex();
+  private readonly share: Share;
 
   constructor(
     private readonly blocks: TaggedBlocks,
     private readonly journal: Journal,
     private readonly geometry: Geometry,
-  ) {}
+    memory: MemoryAccount,
+  ) {
+    this.share = memory.share(WISH);
+  }
+
+  /** Writers wait at this. A commit begins by itself at half of it. */
+  private get maxWaitingBytes(): number {
+    return this.share.limit / 4;
+  }
 
   get hasWaiting(): boolean {
     return this.waiting.length > 0 || this.sealed !== undefined;
@@ -60,8 +69,9 @@ export class Journalled {
 
   async write(offset: number, data: Buffer): Promise<void> {
     for (let done = 0; done < data.length; done += MiB) {
-      while (this.waitingBytes >= MAX_WAITING_BYTES || this.waiting.length >= MAX_WAITING_WRITES) await this.commit();
-      const own = takeBuffer(Math.min(MiB, data.length - done));
+      while (this.waitingBytes >= this.maxWaitingBytes || this.waiting.length >= MAX_WAITING_WRITES)
+        await this.commit();
+      const own = this.counted(takeBuffer(Math.min(MiB, data.length - done)));
       data.copy(own, 0, done);
       this.waiting.push({
         offset: offset + done,
@@ -71,14 +81,14 @@ export class Journalled {
       });
       this.waitingBytes += own.length;
     }
-    if (this.waitingBytes >= COMMIT_BYTES) this.commit().catch(retriedLater);
+    if (this.waitingBytes >= this.maxWaitingBytes / 2) this.commit().catch(retriedLater);
   }
 
   /** Makes all that was written durable in the journal. */
   readonly commit = coalesced(async () => {
     await this.turn.run(() => this.commitWaiting().catch(() => this.commitWaiting()));
     // What is not applied stays in the journal, for the next commit or a drain.
-    if (this.waitingBytes < COMMIT_BYTES) this.turn.run(() => this.apply()).catch(ignore);
+    if (this.waitingBytes < this.maxWaitingBytes / 2) this.turn.run(() => this.apply()).catch(ignore);
   });
 
   /** Makes it durable in place. */
@@ -97,7 +107,7 @@ export class Journalled {
       const { changes, bytes } = this.sealed!;
       await allFinished([journal.write(bytes), this.settle()]);
       journal.advance(bytes);
-      returnBuffer(bytes);
+      this.giveBack(bytes);
       this.committed = changes;
       this.sealed = undefined;
       this.appliedUnder = undefined;
@@ -108,7 +118,17 @@ export class Journalled {
     if (this.committed.length === 0) return;
     await this.apply();
     await this.blocks.flush(this.appliedUnder);
-    for (const { memory } of this.committed.splice(0)) if (memory) returnBuffer(memory);
+    for (const { memory } of this.committed.splice(0)) if (memory) this.giveBack(memory);
+  }
+
+  private counted(buffer: Buffer): Buffer {
+    this.share.use(this.share.used + buffer.length);
+    return buffer;
+  }
+
+  private giveBack(buffer: Buffer): void {
+    this.share.use(this.share.used - buffer.length);
+    returnBuffer(buffer);
   }
 
   /** Returns the bytes that it took. */
@@ -140,7 +160,7 @@ export class Journalled {
     }
     this.waiting = this.waiting.slice(count);
     this.waitingBytes -= taken;
-    this.sealed = { changes, bytes: this.journal.encode(changes) };
+    this.sealed = { changes, bytes: this.counted(this.journal.encode(changes)) };
     return taken;
   }
 

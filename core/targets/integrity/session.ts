@@ -70,7 +70,7 @@ export class IntegritySession implements Session {
     this.header = new DurableImage(this.device);
     this.bitmap = new DurableImage(this.device);
     this.recalculation = new Recalculation(new RegionSet(provided, bitBytes), provided, context);
-    this.blocks = new TaggedBlocks(line, plan, {
+    this.blocks = new TaggedBlocks(line, plan, lease.memory, {
       next: (...range) => this.recalculation.next(...range),
       onMismatch: events.onMismatch,
     });
@@ -79,8 +79,12 @@ export class IntegritySession implements Session {
       geometry,
       line.mac && { hash: line.mac, salt: flags & Flag.FIXED_HMAC ? salt : undefined },
     );
-    this.journalled = line.mode === 'J' ? new Journalled(this.blocks, this.journal, geometry) : undefined;
+    this.journalled = line.mode === 'J' ? new Journalled(this.blocks, this.journal, geometry, lease.memory) : undefined;
     this.intent = line.mode === 'B' ? new WriteIntent(provided, bitBytes, this.saveBitmap) : undefined;
+  }
+
+  get tableBytes(): number {
+    return this.recalculation.stale.bytes.length + (this.intent?.memoryBytes ?? 0);
   }
 
   private get isWritable(): boolean {

@@ -1,9 +1,10 @@
-import { type BlockDevice, KiB, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, KiB, MiB, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
 import { readSteady } from '../../block/steady-read.js';
 import { allFinished, coalesced } from '../../runtime/async.js';
+import type { MemoryAccount, Share } from '../../runtime/memory.js';
 
 const PAGE = 4 * KiB;
-const MAX_PAGES = 8192;
+const CACHE = { kind: 'caches', least: 256 * KiB, most: 32 * MiB } as const;
 
 interface Page {
   bytes: Buffer | undefined;
@@ -18,12 +19,16 @@ interface Page {
 export class TagPages {
   private readonly pages = new Map<number, Page>();
   private readonly unsaved = new Set<Page>();
+  private readonly share: Share;
 
   /** Pages count from `base`. */
   constructor(
     private readonly device: BlockDevice,
     private readonly base: number,
-  ) {}
+    memory: MemoryAccount,
+  ) {
+    this.share = memory.share({ ...CACHE, shrink: () => this.trim() });
+  }
 
   /** The bytes, if one page in memory has them all. They are valid until the caller waits. */
   peek(offset: number, length: number): Buffer | undefined {
@@ -75,6 +80,18 @@ export class TagPages {
   /** After the device has lost writes, what it holds counts. */
   forget(): void {
     for (const [at, page] of this.pages) if (this.isIdle(page)) this.pages.delete(at);
+    this.trim();
+  }
+
+  /** Leaves room for so many new pages, and counts them. */
+  private trim(newPages = 0): void {
+    const { pages, share } = this;
+    const most = share.limit / PAGE - newPages;
+    for (const [oldest, page] of pages) {
+      if (pages.size <= most) break;
+      if (this.isIdle(page)) pages.delete(oldest);
+    }
+    share.use((pages.size + newPages) * PAGE);
   }
 
   private isIdle(page: Page): boolean {
@@ -101,10 +118,7 @@ export class TagPages {
   private pageAt(at: number): Page {
     const known = this.pages.get(at);
     if (known) return known;
-    for (const [oldest, page] of this.pages) {
-      if (this.pages.size < MAX_PAGES) break;
-      if (this.isIdle(page)) this.pages.delete(oldest);
-    }
+    this.trim(1);
     const bytes = Buffer.allocUnsafeSlow(Math.min(PAGE, this.device.size - at));
     const loading = readSteady(this.device, at, bytes).then(
       () => void (page.bytes = bytes),

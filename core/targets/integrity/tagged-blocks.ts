@@ -8,6 +8,7 @@ import { allFinished, coalesced } from '../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../runtime/buffer-pool.js';
 import { Damage, isTransient, Outage } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
+import type { MemoryAccount } from '../../runtime/memory.js';
 import type { IntegrityLine, Plan } from './table-line.js';
 import { TagPages } from './tag-pages.js';
 import { type TaggedWrite, UnflushedWrites } from './unflushed-writes.js';
@@ -46,12 +47,13 @@ export class TaggedBlocks {
   constructor(
     private readonly line: IntegrityLine,
     { geometry, superblock }: Plan,
+    memory: MemoryAccount,
     private readonly watcher: Watcher,
   ) {
     this.geometry = geometry;
     this.data = line.data.device;
-    this.tags = new TagPages((line.meta ?? line.data).device, geometry.firstTag);
-    this.unflushed = line.mode === 'B' ? new UnflushedWrites() : undefined;
+    this.tags = new TagPages((line.meta ?? line.data).device, geometry.firstTag, memory);
+    this.unflushed = line.mode === 'B' ? new UnflushedWrites(memory) : undefined;
     this.salt = superblock.flags & Flag.FIXED_HMAC ? superblock.salt : Buffer.alloc(0);
     this.watches = [line.data, line.meta].flatMap((lower) => (lower ? new Handle(lower.device, 'until taken') : []));
   }

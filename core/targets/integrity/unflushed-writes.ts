@@ -1,5 +1,9 @@
-const MAX_WRITES = 65_536;
-const MAX_TAG_BYTES = 8 * 2 ** 20;
+import type { MemoryAccount, Share, Wish } from '../../runtime/memory.js';
+import { MiB } from '../../runtime/units.js';
+
+const WISH: Wish = { kind: 'writes', least: MiB, most: 24 * MiB };
+/** What a write takes besides its tags. */
+const OBJECT_BYTES = 384;
 
 /** A write, and the two tags that each of its blocks may rightly have. */
 export interface TaggedWrite {
@@ -13,15 +17,23 @@ export interface TaggedWrite {
   mayBeTorn: boolean;
 }
 
+function bytesOf({ before, after }: TaggedWrite): number {
+  return OBJECT_BYTES + before.length + after.length;
+}
+
 /** The writes that no flush has covered, so that after a failure or a loss only their blocks need a look. */
 export class UnflushedWrites {
   private readonly writes = new Set<TaggedWrite>();
   private readonly doubts = new Set<TaggedWrite>();
-  private tagBytes = 0;
+  private readonly share: Share;
+
+  constructor(memory: MemoryAccount) {
+    this.share = memory.share(WISH);
+  }
 
   /** The next write should wait for a flush. */
   get isFull(): boolean {
-    return this.writes.size >= MAX_WRITES || this.tagBytes >= MAX_TAG_BYTES;
+    return this.share.used >= this.share.limit;
   }
 
   get doubtful(): TaggedWrite[] {
@@ -36,7 +48,7 @@ export class UnflushedWrites {
   begin(offset: number, length: number, before: Buffer, after: Buffer): TaggedWrite {
     const write: TaggedWrite = { offset, length, before, after, state: 'running', mayBeTorn: false };
     this.writes.add(write);
-    this.tagBytes += after.length;
+    this.share.use(this.share.used + bytesOf(write));
     return write;
   }
 
@@ -65,6 +77,6 @@ export class UnflushedWrites {
   }
 
   forget(flushed: TaggedWrite[]): void {
-    for (const write of flushed) if (this.writes.delete(write)) this.tagBytes -= write.after.length;
+    for (const write of flushed) if (this.writes.delete(write)) this.share.use(this.share.used - bytesOf(write));
   }
 }

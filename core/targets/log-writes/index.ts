@@ -1,6 +1,7 @@
 import { type Extent, SECTOR, type WriteKind } from '../../block/block-device.js';
 import { LogFlag } from '../../formats/log-writes/format.js';
 import { invalid } from '../../runtime/errors.js';
+import { memoryOf } from '../../runtime/memory.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { LowerDevice, Target, TargetType, HealthAlert } from '../../target-api/target.js';
 import { WriteLog } from './write-log.js';
@@ -94,7 +95,7 @@ export const logWrites: TargetType = {
     const lower = await context.open(words.word('device'), context.length);
     const logDevice = await context.open(words.word('log device'), SECTOR, 'metadata');
     if (lower.number === logDevice.number) throw invalid('the log needs a device of its own');
-    const log = context.keep(logDevice.number, () => new WriteLog(logDevice.device, context.log));
+    const log = context.keep(logDevice.number, () => new WriteLog(logDevice.device, context.log, memoryOf(context)));
     return new LogWrites(lower, logDevice, log, context.readOnly);
   },
 };

@@ -4,6 +4,7 @@ import { encodeEntry, encodeLogHeader, type LogEntry, LogFlag } from '../../form
 import { allFinished, Mutex } from '../../runtime/async.js';
 import type { Logger } from '../../runtime/environment.js';
 import { messageOf } from '../../runtime/errors.js';
+import type { MemoryAccount, Share } from '../../runtime/memory.js';
 import { walk } from '../../runtime/walk.js';
 import type { KeptState } from '../../target-api/target.js';
 
@@ -25,7 +26,7 @@ export class WriteLog implements KeptState {
   /** Set once its table is live. Until then the device is left alone. */
   hasBegun = false;
   private readonly held: Held[] = [];
-  private heldBytes = 0;
+  private readonly share: Share;
   /** How many changes have been held so far. */
   private changes = 0;
   private readonly losses: Handle;
@@ -34,7 +35,10 @@ export class WriteLog implements KeptState {
   constructor(
     private readonly device: BlockDevice,
     private readonly logger: Logger,
+    memory: MemoryAccount,
   ) {
+    // The order in the log must not depend on what others hold.
+    this.share = memory.budget.share({ kind: 'writes', least: MAX_HELD_BYTES, most: MAX_HELD_BYTES });
     this.losses = new Handle(device, 'until taken');
   }
 
@@ -53,8 +57,8 @@ export class WriteLog implements KeptState {
   async hold(change: Held): Promise<void> {
     this.held.push(change);
     this.changes++;
-    this.heldBytes += SECTOR + (change.data?.length ?? 0);
-    if (this.heldBytes > MAX_HELD_BYTES) await this.append(this.take(Math.ceil(this.held.length / 2)), false);
+    this.share.use(this.share.used + bytesOf(change));
+    if (this.share.used > MAX_HELD_BYTES) await this.append(this.take(Math.ceil(this.held.length / 2)), false);
     else await this.turns.run(async () => undefined); // A slow log slows the writers, and does not pile up their data.
   }
 
@@ -77,7 +81,7 @@ export class WriteLog implements KeptState {
 
   private take(count: number): Held[] {
     const taken = this.held.splice(0, Math.max(0, count));
-    for (const { data } of taken) this.heldBytes -= SECTOR + (data?.length ?? 0);
+    for (const change of taken) this.share.use(this.share.used - bytesOf(change));
     return taken;
   }
 
@@ -125,4 +129,8 @@ export class WriteLog implements KeptState {
     this.failure = reason;
     this.logger.warn(`writes are no longer logged: ${reason}`);
   }
+}
+
+function bytesOf({ data }: Held): number {
+  return SECTOR + (data?.length ?? 0);
 }

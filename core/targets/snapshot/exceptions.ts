@@ -4,11 +4,12 @@ import type { Place } from '../../block/remapper.js';
 import { isUnexplained } from '../../block/steady-read.js';
 import { UnknownReads } from '../../block/unknown-reads.js';
 import { PersistentStore } from '../../formats/snapshot/persistent-store.js';
-import { runsOf, type Store } from '../../formats/snapshot/store.js';
+import { type Exception, runsOf, type Store } from '../../formats/snapshot/store.js';
 import { allFinished, coalesced, Mutex } from '../../runtime/async.js';
 import { isTransient, messageOf, Outage, reworded, StackError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { LeaseGate } from '../../runtime/lease-gate.js';
+import { memoryOf, type Share, WHOLE_TABLE } from '../../runtime/memory.js';
 import { inSlices } from '../../runtime/slices.js';
 import type { KeptState, TargetContext } from '../../target-api/target.js';
 import { Upkeep } from '../../target-api/upkeep.js';
@@ -16,6 +17,8 @@ import type { Follower, Origin } from './origin.js';
 
 const MAX_CHUNKS_PER_COMMIT = 4096;
 const MAX_CHUNKS_PER_RUN = 65_536;
+/** The memory of a chunk in `copies`, and again in the list of a persistent store. */
+const ENTRY_BYTES = 45;
 
 export class StoreFull extends StackError {
   constructor() {
@@ -66,13 +69,16 @@ export class Exceptions implements Follower, KeptState {
   private opening: Promise<void> | undefined;
   private readonly wanted = new Set<number>();
   private readonly storeTurns = new Mutex();
+  private readonly share: Share;
 
   constructor(
     readonly origin: Origin,
     readonly originDevice: BlockDevice,
     readonly cow: BlockDevice,
-    private readonly context: Pick<TargetContext, 'clock' | 'failStop' | 'isStopping' | 'leaseGate'>,
+    private readonly context: Pick<TargetContext, 'clock' | 'failStop' | 'isStopping' | 'leaseGate' | 'memory'>,
   ) {
+    // It may outlive the device of this context.
+    this.share = memoryOf(context).budget.share(WHOLE_TABLE);
     this.upkeep = new Upkeep(context, () => (this.owesMark ? this.markAgain() : this.copyAgain()));
     this.upkeep.start(Infinity);
   }
@@ -96,6 +102,7 @@ export class Exceptions implements Follower, KeptState {
     await inSlices(all.length, this.context.clock, (start, end) => {
       for (const { old, copy } of all.slice(start, end)) this.copies.set(old, copy);
     });
+    this.countMemory();
     this.isOpen = true;
     if (store instanceof PersistentStore && !store.isValid) {
       this.invalidBecause = 'its store says so';
@@ -149,6 +156,12 @@ export class Exceptions implements Follower, KeptState {
     }
   }
 
+  /** For chunks that have been merged into the origin. */
+  forget(merged: readonly Exception[]): void {
+    for (const { old } of merged) this.copies.delete(old);
+    this.countMemory();
+  }
+
   requireValid(): void {
     if (this.invalidBecause !== undefined)
       throw new StackError('EIO', `the snapshot is invalid: ${this.invalidBecause}`);
@@ -176,6 +189,7 @@ export class Exceptions implements Follower, KeptState {
     // A copy that is under way ends in its turn, before the store closes.
     void this.upkeep.stop();
     this.isClosed = true;
+    this.share.close();
     if (forGood) {
       this.origin.snapshots.delete(this);
       this.invalidBecause = this.invalidBecause ?? 'it was removed';
@@ -202,6 +216,10 @@ export class Exceptions implements Follower, KeptState {
     }
     this.isInvalidForGood = true;
   });
+
+  private countMemory(): void {
+    this.share.use(this.copies.size * ENTRY_BYTES * (this.store instanceof PersistentStore ? 2 : 1));
+  }
 
   private requireOpen(): void {
     if (this.isClosed) throw new StackError('ESHUTDOWN', 'a snapshot of this origin has closed');
@@ -278,6 +296,7 @@ export class Exceptions implements Follower, KeptState {
       );
       await store.commit(batch);
       for (const { old, copy } of batch) this.copies.set(old, copy);
+      this.countMemory();
       chunks = chunks.slice(batch.length);
     }
   }

@@ -6,7 +6,7 @@ import type { PersistentStore } from '../../formats/snapshot/persistent-store.js
 import { runsOf } from '../../formats/snapshot/store.js';
 import { allFinished } from '../../runtime/async.js';
 import { invalid, messageOf, reworded } from '../../runtime/errors.js';
-import { GOOD_HALF, Turns } from '../../runtime/turns.js';
+import { GOOD_HALF, type InTurn, Turns } from '../../runtime/turns.js';
 import type { HealthAlert } from '../../target-api/target.js';
 import { type Change, Snapshot } from './snapshot.js';
 
@@ -129,6 +129,9 @@ export class Merge extends Snapshot {
     if (!store.isSettled) await this.exceptions.inTurn(async () => (store.isSettled ? undefined : store.beginChange()));
   }
 
+  /** A step may take seconds, so each of its copies waits for its turn, unless a client waits for the step. */
+  private readonly inTurn: InTurn = (copy) => (this.ranges.isAwaited(0, Infinity) ? copy() : this.party.inTurn(copy));
+
   /** Resolves with whether there was anything to merge. */
   private async step(): Promise<boolean> {
     const { origin, originDevice, cow, copier, copies } = this.exceptions;
@@ -145,15 +148,14 @@ export class Merge extends Snapshot {
       await allFinished(
         runs.map(async ({ old, copy, count }) => {
           const length = Math.min(count * size, originDevice.size - old * size);
-          const copyBack = (): Promise<void> => copier.copy(cow, copy * size, originDevice, old * size, length);
-          // A step may take seconds, and a client's turn begins only once its copies have stopped ending.
-          if (length > 0) await this.party.count(origin.change(old * size, length, copyBack));
+          if (length > 0)
+            await origin.change(old * size, length, () =>
+              copier.copy(cow, copy * size, originDevice, old * size, length, this.inTurn),
+            );
         }),
       );
       await this.originLosses.flush();
-      await this.exceptions.inTurn(() =>
-        store.forget(batch.length).finally(() => batch.forEach(({ old }) => copies.delete(old))),
-      );
+      await this.exceptions.inTurn(() => store.forget(batch.length).finally(() => this.exceptions.forget(batch)));
     });
     return true;
   }

@@ -2,6 +2,7 @@ import { type BlockDevice, SECTOR } from '../../block/block-device.js';
 import { type Place, Remapper } from '../../block/remapper.js';
 import { Mutex } from '../../runtime/async.js';
 import { invalid } from '../../runtime/errors.js';
+import { memoryOf, type Share, WHOLE_TABLE } from '../../runtime/memory.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import { describePlacement, type Placement, readPlacement } from '../../target-api/placement.js';
 import type { Target, TargetContext, TargetType } from '../../target-api/target.js';
@@ -17,6 +18,7 @@ class Switch extends Remapper implements Target {
   /** Mappings that take effect once they are saved. */
   private upcoming: RegionTable | undefined;
   private readonly messages = new Mutex();
+  private readonly share: Share;
 
   constructor(
     private readonly paths: Placement[],
@@ -26,6 +28,12 @@ class Switch extends Remapper implements Target {
   ) {
     super();
     this.devices = paths.map(({ lower }) => lower.device);
+    this.share = memoryOf(context).budget.share(WHOLE_TABLE);
+    this.share.use(regions.memoryBytes);
+  }
+
+  close(): void {
+    this.share.close();
   }
 
   table(): string {
@@ -50,6 +58,7 @@ class Switch extends Remapper implements Target {
       } finally {
         await this.context.save().finally(() => (this.upcoming = undefined));
         this.regions = upcoming;
+        this.share.use(upcoming.memoryBytes);
       }
     });
   }

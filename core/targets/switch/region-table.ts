@@ -17,6 +17,10 @@ export class RegionTable {
     private readonly paths: number,
   ) {}
 
+  get memoryBytes(): number {
+    return this.pages.size * 2 * REGIONS_PER_PAGE + (this.packed?.length ?? 0);
+  }
+
   copy(): RegionTable {
     const copy = new RegionTable(this.regions, this.paths);
     for (const [index, page] of this.pages) copy.pages.set(index, Buffer.from(page));

@@ -6,6 +6,7 @@ import { DmVdo, isDmVdo } from '../../formats/dm-vdo/index.js';
 import { defaultCodecs } from '../../volume/index.js';
 import { settlesWithin } from '../../runtime/environment.js';
 import { isTransient, StackError } from '../../runtime/errors.js';
+import { type MemoryAccount, memoryOf } from '../../runtime/memory.js';
 import type { Arguments } from '../../target-api/arguments.js';
 import type { Target, TargetContext, HealthAlert } from '../../target-api/target.js';
 import type { VdoLine } from './table-line.js';
@@ -22,6 +23,7 @@ export async function requireNoLinuxDisk(device: BlockDevice): Promise<void> {
 
 export class ReadOnlyVdo extends Forwarder implements Target {
   readonly lossCount = 0;
+  private readonly memory: MemoryAccount;
   private linux: DmVdo | undefined;
   /** None count as free until the first status has had the map read. */
   private freeBlocks = 0;
@@ -33,6 +35,7 @@ export class ReadOnlyVdo extends Forwarder implements Target {
     private readonly context: TargetContext,
   ) {
     super();
+    this.memory = memoryOf(context).open();
   }
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
@@ -83,7 +86,7 @@ export class ReadOnlyVdo extends Forwarder implements Target {
   async prepare(): Promise<void> {
     const { line, context } = this;
     if (!(await isDmVdo(line.storage.device))) return this.own.prepare?.();
-    this.linux = await DmVdo.open(line.storage.device, defaultCodecs().unpackLz4);
+    this.linux = await DmVdo.open(line.storage.device, defaultCodecs().unpackLz4, this.memory);
     const facts = factsOf(line.storage.device);
     const id = `dm-vdo disk ${this.linux.layout.nonce.toString(16)}`;
     facts.require({ id });
@@ -107,6 +110,10 @@ export class ReadOnlyVdo extends Forwarder implements Target {
 
   resume(): void {
     this.ours?.resume?.();
+  }
+
+  close(): void {
+    this.memory.close();
   }
 
   get ours(): Target | undefined {

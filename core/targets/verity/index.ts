@@ -21,7 +21,7 @@ class Verity extends Forwarder implements Target {
   }
 
   close(): void {
-    this.blocks.tree.close();
+    this.blocks.close();
   }
 
   table(): string {

@@ -2,7 +2,7 @@ import { type BlockIo, type Extent, MiB } from '../../block/block-device.js';
 import { allFinished } from '../../runtime/async.js';
 import { savedLater } from '../../runtime/dropped.js';
 import { Damage, isDamage, StackError } from '../../runtime/errors.js';
-import { memoryOf } from '../../runtime/memory.js';
+import { memoryOf, type Share, WHOLE_TABLE } from '../../runtime/memory.js';
 import type { TargetContext } from '../../target-api/target.js';
 import { Corrector } from './corrector.js';
 import { HashTree, type OnMismatch } from './hash-tree.js';
@@ -30,6 +30,7 @@ export class VerifiedBlocks implements BlockIo {
   private readonly zeroDigest: Buffer | undefined;
   /** For check_at_most_once: a bit for each block that has passed. */
   private readonly passed: Uint8Array | undefined;
+  private readonly share: Share;
   private reported = 0;
 
   constructor(
@@ -48,6 +49,13 @@ export class VerifiedBlocks implements BlockIo {
     this.corrector = fec && new Corrector(line, fec, tree, context.clock);
     this.zeroDigest = flags.has('ignore_zero_blocks') ? tree.digest(Buffer.alloc(line.dataBlockSize)) : undefined;
     this.passed = flags.has('check_at_most_once') ? new Uint8Array(Math.ceil(dataBlocks / 8)) : undefined;
+    this.share = memoryOf(context).budget.share(WHOLE_TABLE);
+    this.share.use(this.passed?.length ?? 0);
+  }
+
+  close(): void {
+    this.tree.close();
+    this.share.close();
   }
 
   async read(offset: number, into: Buffer): Promise<void> {

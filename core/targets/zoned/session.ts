@@ -76,7 +76,7 @@ export class ZonedSession extends Forwarder implements Session {
     const lease = new Lease(ZONED_LEASE, lower.device, context, { start });
     const disk = underLease(lower, lease, start);
     await lease.inspect();
-    const metadata = await ZonedMetadata.load(disk);
+    const metadata = await ZonedMetadata.load(disk, lease.memory);
     if (metadata.sizes.chunks * disk.zoneBytes !== bytes) throw new NotOurs('it has been formatted anew');
     const session = new ZonedSession(disk, metadata, lease, context);
     await lease.noteFound();
@@ -91,6 +91,10 @@ export class ZonedSession extends Forwarder implements Session {
       throw error;
     }
     return session;
+  }
+
+  get tableBytes(): number {
+    return this.metadata.tableBytes;
   }
 
   get hasLoss(): boolean {

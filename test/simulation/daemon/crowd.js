@@ -58,7 +58,7 @@ export class Crowd {
   #takeMemory() {
     const { life, random } = this.machine;
     const { budget } = life.environment.memory;
-    const share = budget.share({ kind: random.pick(['requests', 'indexes', 'writes', 'writes']), least: 0, most: 0 });
+    const share = budget.share({ kind: random.pick(['requests', 'indexes', 'tables', 'writes']), least: 0, most: 0 });
     share.use(budget.bytes);
     this.#guests.push(share);
   }

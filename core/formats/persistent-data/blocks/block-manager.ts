@@ -4,7 +4,7 @@ import { allFinished } from '../../../runtime/async.js';
 import { asMissing } from '../../../runtime/dropped.js';
 import { Damage, unlessDamaged } from '../../../runtime/errors.js';
 import { type FailStop, invariant } from '../../../runtime/invariant.js';
-import { memoryOf, type Share } from '../../../runtime/memory.js';
+import { memoryOf, type Share, WHOLE_TABLE } from '../../../runtime/memory.js';
 import type { Pauser } from '../../../runtime/slices.js';
 import { walk } from '../../../runtime/walk.js';
 import { Block, BLOCK_BYTES, type BlockKind } from './block.js';
@@ -38,6 +38,8 @@ function neighboursAmong(numbers: Iterable<number>, gap: number): number[][] {
 export class BlockManager {
   /** While set, changed blocks stay in memory, however many there are. */
   holdsWrites = false;
+  /** For the reference counts of whoever changes its blocks. */
+  readonly tables: Share;
   private readonly dirty = new Map<number, Block>();
   /** Oldest first. One that was used since it was last passed over gets another round. */
   private readonly clean = new Map<number, { block: Block; used: boolean }>();
@@ -52,6 +54,7 @@ export class BlockManager {
     readonly pauser?: Pauser,
     memory = memoryOf({}),
   ) {
+    this.tables = memory.share(WHOLE_TABLE);
     this.share = memory.share({
       kind: 'caches',
       least: LEAST_BLOCKS * BLOCK_BYTES,

@@ -1,5 +1,6 @@
 import { Damage, StackError } from '../../../runtime/errors.js';
 import { invariant } from '../../../runtime/invariant.js';
+import type { Share } from '../../../runtime/memory.js';
 import { BITMAP_ENTRIES, bitmapsFor, MANY } from './bitmap.js';
 
 class MetadataFull extends StackError {
@@ -24,6 +25,8 @@ export class ReferenceCounts {
   /** No block before it is available. */
   private searchFrom = 0;
 
+  constructor(private readonly share: Share) {}
+
   get size(): number {
     return this.counts.length;
   }
@@ -37,6 +40,7 @@ export class ReferenceCounts {
     this.available += size - this.size;
     this.counts = counts;
     this.committed = committed;
+    this.share.use(counts.byteLength + committed.byteLength);
   }
 
   get(block: number): number {

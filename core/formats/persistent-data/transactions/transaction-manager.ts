@@ -5,9 +5,11 @@ import { ReferenceCounts } from './reference-counts.js';
 
 /** Gives out the only blocks that may be written: those that the last commit does not need. */
 export class TransactionManager {
-  readonly counts = new ReferenceCounts();
+  readonly counts: ReferenceCounts;
 
-  constructor(readonly blocks: BlockManager) {}
+  constructor(readonly blocks: BlockManager) {
+    this.counts = new ReferenceCounts(blocks.tables);
+  }
 
   create(kind: BlockKind): Block {
     return this.change(new Block(this.counts.allocate(), kind));

@@ -56,6 +56,10 @@ export class CacheSession extends TieredSession implements Rules {
     this.batch = Math.min(MAX_EVICTIONS, Math.ceil(slots.count / 32));
   }
 
+  get tableBytes(): number {
+    return this.tiers.memoryBytes + this.metadata.policy.memoryBytes;
+  }
+
   /** A threshold below the size of a block still lets one move, unless it is 0. */
   private get migrations(): number {
     const { settings, blockSectors, policy } = this.line;

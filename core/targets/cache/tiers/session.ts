@@ -16,6 +16,7 @@ const RETRY_MS = 1000;
 export abstract class TieredSession extends Forwarder implements Session {
   abstract readonly tiers: Tiers;
   abstract readonly migrator: Migrator;
+  abstract readonly tableBytes: number;
   protected readonly upkeep: Upkeep;
   /** For the copies that no client has caused or waits for. */
   protected readonly party: Party;

@@ -38,6 +38,10 @@ export class Slots {
     this.next = new Int32Array(count);
   }
 
+  get memoryBytes(): number {
+    return [this.blocks, this.flags, this.pins, this.heads, this.next].reduce((sum, list) => sum + list.byteLength, 0);
+  }
+
   get freeCount(): number {
     return this.free;
   }

@@ -99,6 +99,10 @@ export class Tiers implements BlockIo {
     this.filledIn = new Uint32Array(slots.count);
   }
 
+  get memoryBytes(): number {
+    return this.slots.memoryBytes + this.filledIn.byteLength;
+  }
+
   get hasChanges(): boolean {
     return this.slots.added.size + this.slots.removed.size > 0;
   }

@@ -70,6 +70,10 @@ export class WritecacheSession extends TieredSession implements Rules {
     this.began = context.clock.now();
   }
 
+  get tableBytes(): number {
+    return this.tiers.memoryBytes + this.metadata.table.bytes.length + this.takenAt.byteLength;
+  }
+
   get mode(): Rules['mode'] {
     return this.shared.settings.isCleaner ? 'writethrough' : 'writeback';
   }

@@ -87,6 +87,11 @@ export class RedundantArray implements Session {
     this.sync = new Sync(this.memberSet, scheme, this.pace, () => this.checkpoint(false), context);
   }
 
+  get tableBytes(): number {
+    const { missed, torn, savedTorn, intent } = this.state;
+    return missed.bytes.length + torn.bytes.length + savedTorn.bytes.length + intent.memoryBytes;
+  }
+
   /** A crash now would cost the missing member's data in every marked region. */
   private get isExposed(): boolean {
     return this.scheme.hasParity && !this.state.isWhole;

@@ -5,5 +5,5 @@ export const cleaner: PolicyType = {
   name: 'cleaner',
   cleansAlways: true,
   retired: [],
-  create: () => ({ onHit() {}, onMiss: () => false, onAdded() {}, hintOf: () => 0, victims: () => [] }),
+  create: () => ({ memoryBytes: 0, onHit() {}, onMiss: () => false, onAdded() {}, hintOf: () => 0, victims: () => [] }),
 };

@@ -2,6 +2,7 @@ import type { Slots } from '../../tiers/index.js';
 
 /** Decides which blocks are worth a slot. */
 export interface Policy {
+  readonly memoryBytes: number;
   /** It is told of each block that a client reads or writes. At a miss it returns whether to promote the block. */
   onHit(block: number, slot: number): void;
   onMiss(block: number, isFull: boolean): boolean;

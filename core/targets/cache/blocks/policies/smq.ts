@@ -32,6 +32,10 @@ class Smq implements Policy {
     this.missedAt = new Float64Array(this.ghosts.length);
   }
 
+  get memoryBytes(): number {
+    return this.levels.byteLength + this.ghosts.byteLength + this.missedAt.byteLength;
+  }
+
   onHit(block: number, slot: number): void {
     if (!this.isBurst(block) && this.levels[slot]! < TOP_LEVEL) this.levels[slot]!++;
   }
