@@ -200,8 +200,15 @@ export class TableBuilder {
       onHead(isAsLeft) {
         if (owner.isComingUp) noteHead(isAsLeft);
       },
-      keepsLease: () =>
-        services.contract.isRestarting || (owner.isComingUp && services.contract.rings.hasWritesFor(ringNameOf(owner))),
+      keepsLease() {
+        const { isRestarting, rings } = services.contract;
+        const name = ringNameOf(owner);
+        return (
+          isRestarting ||
+          (owner.isComingUp && rings.hasWritesFor(name)) ||
+          (services.isClosing && rings.hasWritesOn(name))
+        );
+      },
       async numberOf(name) {
         const entry = await services.registry.find(name, folder);
         if (!entry) throw invalid(`no table uses ${withoutSecrets(name)}`);

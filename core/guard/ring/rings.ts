@@ -64,6 +64,12 @@ export class Rings {
     return this.leftFor([name], isInside).some(({ isInherited, label }) => isInherited && !label.isOvertaken);
   }
 
+  /** Whether a ring that is left may still be carried out on that device, or on a table that owns some of it. */
+  hasWritesOn(name: string): boolean {
+    const isAbove = ({ label }: Leftover): boolean => !!label.owned?.some((part) => part.name === name);
+    return this.leftFor([name], isAbove).some(({ label }) => !label.isOvertaken);
+  }
+
   /**
    * Call before somebody writes to that range who is not the user of a ring that was left for it.
    * A ring that owns the device `through` is spared, since whoever writes to that device calls this too.
