@@ -74,8 +74,26 @@ export class WritePath {
     });
   }
 
-  /** Costs what is mapped in the range, and lets other I/O in as it goes. */
+  /** A shared leaf must be copied first. If there is no room for that, it gets another try once the rest is free. */
   async unmap(map: BlockMap, first: number, end: number): Promise<void> {
+    let wasRefused = false;
+    const unmapLeaf = (mapped: number[]): Promise<void> => this.committer.unmap(map, mapped);
+    await this.forEachLeaf(map, first, end, (mapped) =>
+      unmapLeaf(mapped).catch((error: unknown) => {
+        if (codeOf(error) !== 'ENOSPC') throw error;
+        wasRefused = true;
+      }),
+    );
+    if (wasRefused) await this.forEachLeaf(map, first, end, unmapLeaf);
+  }
+
+  /** Costs what is mapped in the range, and lets other I/O in as it goes. */
+  private async forEachLeaf(
+    map: BlockMap,
+    first: number,
+    end: number,
+    visit: (mapped: number[]) => Promise<void>,
+  ): Promise<void> {
     const mappedIn = ({ first: start, end: next, page }: MapPart): { mapped: number[]; next: number } => {
       const mapped = [] as number[];
       if (page.level === 0 && !page.lost)
@@ -94,7 +112,7 @@ export class WritePath {
         turnEnd = clock.now() + DISCARD_TURN_MS;
       }
     }
-    await walk(leaves(), LEAVES_UNMAPPED_AT_ONCE, (mapped) => this.committer.unmap(map, mapped));
+    await walk(leaves(), LEAVES_UNMAPPED_AT_ONCE, visit);
   }
 
   /** Waits for the end of the turn, so that requests which arrived together share a batch. */
