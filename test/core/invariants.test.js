@@ -1,5 +1,6 @@
 // The checks that stand before a free, a reuse or a write.
 import test from 'ava';
+import { BlockManager } from '../../dist/core/formats/persistent-data/blocks/block-manager.js';
 import { TransactionManager } from '../../dist/core/formats/persistent-data/transactions/transaction-manager.js';
 import { FailStop } from '../../dist/core/runtime/invariant.js';
 import { Slots } from '../../dist/core/targets/cache/tiers/slots.js';
@@ -20,7 +21,7 @@ const MISTAKES = {
     slots.take();
   },
   'a block of the last commit was to be written'(owner) {
-    const manager = new TransactionManager(owner);
+    const manager = new TransactionManager(new BlockManager(owner));
     manager.counts.grow(8);
     const number = manager.counts.allocate();
     manager.counts.settle();

@@ -198,8 +198,9 @@ export class Machine {
     const hasEnded = await settlesWithin(this.clock, Math.min(limitMs, 90_000), stopping);
     assert(hasEnded || limitMs < Infinity, 'the stop hangs');
     const wasFlushed = hasEnded && (await stopping);
-    const { indexes, writes, caches } = life.environment.memory.budget.usage();
-    if (wasFlushed) assert.deepEqual([indexes, writes, caches], [0, 0, 0], 'a stop has not given all memory back');
+    const { indexes, tables, writes, caches } = life.environment.memory.budget.usage();
+    if (wasFlushed)
+      assert.deepEqual([indexes, tables, writes, caches], [0, 0, 0, 0], 'a stop has not given all memory back');
     return wasFlushed;
   }
 
