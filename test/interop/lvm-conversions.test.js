@@ -26,8 +26,16 @@ nodeTest(['lvm'], 'a reshape is refused before LVM changes its metadata', async 
       test "$(vgs -o seqno vg; dmsetup table)" = "$before"
     done
     dmsetup targets | grep 'raid  *v1.15.1'
+    becomes raid5 -R 128K
     becomes raid5_ls
     becomes raid6_ls_6
+    synced
+    before=$(vgs -o seqno vg; dmsetup table)
+    not lvconvert -y --type raid6_ls_6 -R 256K vg/lv 2> said
+    grep 'give it without --type' said
+    test "$(vgs -o seqno vg; dmsetup table)" = "$before"
+    lvconvert -y -R 256K vg/lv
+    dmsetup table vg-lv | grep 'region_size 512 '
     becomes raid5_ls`);
 });
 

@@ -7,6 +7,8 @@ import type { TargetType } from '../../../core/target-api/target.js';
 const LAST_WITHOUT_RESHAPES = [1, 11, 2] as const;
 /** LVM goes through its reshape to get from one name of a layout to the other. */
 const SYNONYMS: Record<string, string> = { raid5: 'raid5_ls', raid6: 'raid6_zr', raid10_near: 'raid10' };
+const REGION_SIZE = /^(--reg|-[a-z]*R)/;
+const HOW_TO_SET_REGIONS = 'to change the region size, give it without --type';
 const WHY =
   'an array cannot be reshaped, so it keeps its layout, and the number and size of its stripes; to change those, copy it to a new volume';
 
@@ -30,13 +32,13 @@ function arrayNamed(mapper: Mapper, word: string): StripedArray | undefined {
   return ['raid0', 'raid1'].includes(type) ? undefined : { type, members: Number(rest[Number(count)]) };
 }
 
-/** Two members hold the same bytes in every layout. */
+/** Two members hold the same bytes in every layout. With more, LVM reshapes even for a region size that comes with a type. */
 function movesNoData({ type, members }: StripedArray, args: string[]): boolean {
   const words = args.flatMap((arg) => (arg.startsWith('--') ? arg.split('=') : arg));
   if (words.some((word) => /^--stripes(_|$)/.test(word))) return false;
   const wanted = words[words.indexOf('--type') + 1] ?? '';
-  const keepsStripeSize = !words.some((word) => /^(--stripesi|-[a-z]*I)/.test(word));
-  return members === 2 || (keepsStripeSize && (SYNONYMS[wanted] ?? wanted) === type);
+  const keepsSizes = !words.some((word) => /^(--stripesi|-[a-z]*I)/.test(word) || REGION_SIZE.test(word));
+  return members === 2 || (keepsSizes && (SYNONYMS[wanted] ?? wanted) === type);
 }
 
 /** The targets as that LVM command must see them, and what to tell its user if it fails. Other programs give no command line. */
@@ -53,8 +55,9 @@ export function targetsFor(
   const array = args.map((word) => arrayNamed(mapper, word)).find(Boolean);
   if (array && movesNoData(array, args)) return { types };
   const changesShape = args.some((word) => /^(--stripes|-[a-z]*I|(--type=)?(raid\d|striped|linear))/.test(word));
+  const why = args.some((word) => REGION_SIZE.test(word)) ? `${WHY}; ${HOW_TO_SET_REGIONS}` : WHY;
   return {
     types: types.map((type) => (type.name === 'raid' ? { ...type, version: LAST_WITHOUT_RESHAPES } : type)),
-    remark: array && changesShape ? WHY : undefined,
+    remark: array && changesShape ? why : undefined,
   };
 }

@@ -25,6 +25,8 @@ simulated('only an LVM command that might move data is told that raid cannot res
     'lvm lvconvert --stripes=2 my-vg/pair',
     'lvconvert --type raid5_n my-vg/wide',
     'lvconvert --type raid5 -yI128 my-vg/wide',
+    'lvconvert --type raid5 -yR128K my-vg/wide',
+    'lvconvert --type raid5 --regionsize=128K my-vg/wide',
     'lvconvert --type raid5_n my-vg/unknown',
   ];
   t.deepEqual([...promised, ...withheld].filter(mayReshape), promised);
