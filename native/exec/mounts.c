@@ -140,6 +140,9 @@ int mount(const char *source, const char *target, const char *type, unsigned lon
   if ((flags & MS_MGC_MSK) == MS_MGC_VAL) flags &= ~MS_MGC_MSK;
   const char *place = getenv("DMSTACK_MOUNT_AT");
   if (place && target && !strcmp(target, EMPTY)) return mount_as_server(source, place, flags, data);
+  // It would not write everything out, which is why a script remounts read-only.
+  if ((flags & CHANGES_A_MOUNT) == MS_REMOUNT && target && each_served(is_at, (char *)target))
+    return refuse(EINVAL, "fuse2fs cannot remount; unmount it, and mount it again");
   if (flags & CHANGES_A_MOUNT || !type || starts_with(type, "fuse") || !is_node_at(source))
     return mount_other(source, target, type, flags, data);
   return mount_node(source, target, type, flags, data);

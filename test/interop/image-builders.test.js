@@ -247,6 +247,9 @@ nodeTest(['sfdisk', 'mke2fs', 'fuse2fs'], 'ext4 is mounted, and is complete when
     test "$(findmnt -no SOURCE one)" = \${loop}p1
     not mkfs.ext4 -q \${loop}p1
     cp A one
+    not mount -o remount,ro one 2> said
+    not mount --internal-only -o remount,ro one 2>> said
+    test "$(grep -c 'cannot remount' said)" = 2
     mkdir one/dev one/proc one/sys
     mount --bind /dev one/dev
     mount -t proc proc one/proc
