@@ -11,8 +11,9 @@
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
+#include <time.h>
 
-enum { NOT_FOUND_STATUS = 127, POLL_MS = 5, RELEASE_MS = 120000, LAZY_RELEASE_MS = 5000, MAX_INHERITED = 4096 };
+enum { NOT_FOUND_STATUS = 127, POLL_US = 5000, RELEASE_SECONDS = 120, LAZY_RELEASE_SECONDS = 10, MAX_INHERITED = 4096 };
 enum { KEPT_FLAGS = MS_RDONLY | MS_NOEXEC | MS_NOATIME };
 
 static const char SERVED_TYPE[] = "fuse.ext4";
@@ -149,12 +150,12 @@ int mount(const char *source, const char *target, const char *type, unsigned lon
 }
 
 /** fuse2fs has the device for itself until it ends. That takes longer if the mount is still used elsewhere. */
-static void await_release(const char *source, int limit_ms) {
-  for (int waited_ms = 0; waited_ms < limit_ms && is_node_at(source); waited_ms += POLL_MS) {
+static void await_release(const char *source, int seconds) {
+  for (time_t deadline = time(NULL) + seconds; time(NULL) < deadline && is_node_at(source);) {
     int fd = open(source, O_RDONLY | O_EXCL | O_CLOEXEC);
     if (fd >= 0) close(fd);
     if (fd >= 0 || errno != EBUSY) break;
-    usleep(POLL_MS * 1000);
+    usleep(POLL_US);
   }
   await_closed_nodes();
 }
@@ -168,7 +169,7 @@ int umount2(const char *target, int flags) {
   fclose(list);
   int result = unmount(target, flags), error = errno;
   for (char *source = strtok_r(sources, "\n", &rest); source && result == 0; source = strtok_r(NULL, "\n", &rest))
-    if (!each_served(has_source, source)) await_release(source, flags & LAZILY ? LAZY_RELEASE_MS : RELEASE_MS);
+    if (!each_served(has_source, source)) await_release(source, flags & LAZILY ? LAZY_RELEASE_SECONDS : RELEASE_SECONDS);
   free(sources);
   return errno = error, result;
 }

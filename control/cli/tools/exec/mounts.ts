@@ -7,7 +7,7 @@ import { tryLock } from '../../../../core/runtime/syscalls.js';
 import type { Folder } from '../../../system/site/folder.js';
 import { complain } from '../../terminal/io.js';
 
-const WRITE_OUT_MS = 10_000;
+const WRITE_OUT_MS = 30_000;
 const POLL_MS = 10;
 
 /** Each fuse2fs holds it until it ends. */
