@@ -102,6 +102,8 @@ export class Volume implements BlockIo, DisksHost {
       mayWrite: () => this.mayLayOut && this.isWritable,
       packsLater: () => packsLater(this.compression),
       checkpoint: (changes) => this.checkpoint(changes),
+      // Another disk in the place of ours gives wrong bytes too.
+      onDamage: () => void this.verifyLease().then(() => this.damage.noteDamagedRecords(), ignore),
     });
     this.housekeeper.onCommit = () => this.compactor.noteChange();
     this.watch = options.readOnly ? new WriterWatch(() => this.hasWriterCome(), environment.clock) : undefined;
@@ -204,6 +206,11 @@ export class Volume implements BlockIo, DisksHost {
 
   requireOpenForWriting(): void {
     if (this.options.readOnly) throw new StackError('EROFS', 'the volume was opened read-only');
+  }
+
+  /** Resolves once its device has answered, and has shown that nobody else has written. */
+  verifyLease(): Promise<void> {
+    return this.lease.verify();
   }
 
   noteScrub({ lost, problemCount }: Report, isComplete: boolean): void {

@@ -1,7 +1,7 @@
 import { KiB } from '../../block/block-device.js';
 import { type Deferred, deferred } from '../../runtime/async.js';
 import { type Clock, type Environment, settlesWithin, type Timer } from '../../runtime/environment.js';
-import { codeOf, isTransient, messageOf, StackError } from '../../runtime/errors.js';
+import { codeOf, isDamage, isTransient, messageOf, StackError } from '../../runtime/errors.js';
 import { memoryOf, type Share } from '../../runtime/memory.js';
 import { FEATURE_PACKED, FEATURE_ZSTD, type Superblock } from '../records/superblock.js';
 import type { Healer, Housekeeper } from '../upkeep/housekeeper.js';
@@ -14,6 +14,8 @@ import { Sweep } from './sweep.js';
 
 const MAX_FILL_FOR_SKETCHES = 0.98;
 const MAX_BACKOFF = 128;
+/** Of the host's reserve. A job may give space back, so it needs only the room for its checkpoints. */
+const HOST_SHARE = 0.1;
 const MAX_WAIT_FOR_RELIEF_MS = 5000;
 /** Afterwards, segments that are emptier than this are collected. */
 const MIN_FILL = { upkeep: 0.75, compact: 0.9 };
@@ -27,6 +29,8 @@ export interface CompactorParts extends RepackerParts {
   mayWrite(): boolean;
   packsLater(): boolean;
   checkpoint(changes?: Partial<Superblock>): Promise<void>;
+  /** A sweep has met damage, and frees no base until that is mended. */
+  onDamage(): void;
 }
 
 interface Chores {
@@ -189,11 +193,13 @@ export class Compactor {
 
   /** It never rejects. */
   private async work(): Promise<void> {
-    const { environment, healer } = this.parts;
+    const { environment, healer, state } = this.parts;
     const isRelieving = this.relief !== undefined;
     const isCompacting = !isRelieving && this.compaction?.status.running === true;
     try {
       if (healer.needsHealing) await healer.heal();
+      if (!isRelieving && state.log.roomLeft && !(await state.space.host.allowsNow(0, HOST_SHARE)))
+        throw new StackError('ENOSPC', "the file system of the volume's image is full; free space there");
       if (isRelieving) await this.sweep();
       else await (isCompacting ? this.compactNow() : this.tend());
       this.failures = 0;
@@ -267,6 +273,7 @@ export class Compactor {
       this.counters.sweeps++;
     } catch (error) {
       if (codeOf(error) !== 'EINTR' && !isTransient(error)) this.agenda.unsweptAtFailure = unsweptChunks;
+      if (isDamage(error)) this.parts.onDamage();
       throw error;
     } finally {
       if (relief) this.endRelief();

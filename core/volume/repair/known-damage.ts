@@ -49,7 +49,7 @@ export class KnownDamage {
   get summary(): string | undefined {
     const { damagedFirst, damagedEnd, hasDamagedRecords } = this.fields;
     if (damagedEnd > 0) return `data is lost between its bytes ${damagedFirst * BLOCK} and ${damagedEnd * BLOCK}`;
-    return hasDamagedRecords ? 'a scrub has found damage in its own records' : undefined;
+    return hasDamagedRecords ? 'some of its own records are damaged' : undefined;
   }
 
   noteLost(offset: number, length: number): void {
@@ -61,6 +61,12 @@ export class KnownDamage {
       this.provenEnd = end;
     }
     fields.damagedEnd = Math.max(fields.damagedEnd, end);
+    this.changed();
+  }
+
+  /** For damage that upkeep has met. It stands until a scrub has said which ranges it costs. */
+  noteDamagedRecords(): void {
+    this.fields.hasDamagedRecords = 1;
     this.changed();
   }
 

@@ -336,6 +336,8 @@ story('sweeping goes on once a damaged difference is gone', async (t, { volume, 
   await volume.discard(0, MiB);
   await volume.discard(MiB + BLOCK, MiB);
   await t.throwsAsync(volume.compactor.compact(), { message: /damaged/ });
+  await clock.sleep(1000);
+  t.regex(volume.damage.summary, /damaged/);
   await volume.discard(MiB, BLOCK);
   await clock.sleep(LONG_MS);
   t.is(maps.liveChunks, 0);

@@ -5,6 +5,7 @@ import { StackError } from '../../../dist/core/runtime/errors.js';
 import { SimulatedDisk } from '../../simulation/disk.js';
 import { createWorld } from '../../simulation/world.js';
 import { readBytes } from '../../support/site.js';
+import { prose } from '../../support/versions.js';
 import { MiB, openVolume } from '../../support/volume.js';
 
 /** A sparse file of 64 MiB, on a file system with less room than that. */
@@ -12,6 +13,7 @@ function sparseDisk(world, hostBytes) {
   const disk = new SimulatedDisk(world, 64 * MiB);
   const pages = new Set();
   disk.traits = { ...PLAIN_TRAITS, roomLeft: async () => hostBytes - 4096 * pages.size };
+  disk.fillHost = () => (hostBytes = 4096 * pages.size);
   disk.onRequest = (kind, offset, length) => {
     for (let page = Math.floor(offset / 4096); page * 4096 < offset + length; page++) {
       if (kind === 'discard') pages.delete(page);
@@ -79,4 +81,21 @@ roomTest('small flushed discards', 9, async ({ volume, scattered }) => {
     await volume.discard(offset, 4096);
     await volume.flush();
   }
+});
+
+test('packing does not stall a volume whose host others have filled', async (t) => {
+  const world = createWorld(1);
+  const disk = sparseDisk(world, 64 * MiB);
+  const work = async () => {
+    const volume = await openVolume(world, disk, { compression: 'auto' });
+    await volume.write(0, prose(1, MiB));
+    await volume.flush();
+    await world.clock.sleep(2000);
+    disk.fillHost();
+    await world.clock.sleep(30_000);
+    await t.throwsAsync(volume.compactor.compact(), { code: 'ENOSPC' });
+    t.deepEqual(world.warnings, []);
+    await volume.flush();
+  };
+  await world.clock.run(work());
 });
