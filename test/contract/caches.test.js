@@ -98,6 +98,20 @@ rigTest('a fast device whose first sector is bad does not count as dead', async 
   t.is(await textAt(client, 4096), 'old');
 });
 
+rigTest('a cache that is given up loses only the sector that is bad, and not its block', async (t, rig) => {
+  const { client, uncache } = await cacheOnDust(rig, 'cache');
+  await rig.dm.message('dust0', 'addbadblock 72');
+  await t.throwsAsync(uncache(), { code: 'EBUSY' });
+  await rig.machine.life.stack.accept('cache2');
+  await uncache();
+  const found = Buffer.alloc(2 * BLOCK.length);
+  await client.read(0, found);
+  const written = Buffer.concat([BLOCK, BLOCK]);
+  const sectorOf = (bytes, sector) => bytes.subarray(sector * 512, (sector + 1) * 512);
+  const lost = [...Array(128).keys()].filter((sector) => !sectorOf(found, sector).equals(sectorOf(written, sector)));
+  t.deepEqual(lost, [72]);
+});
+
 const takingNoWrites = (disk) => `0 2048 flakey ${disk} 0 0 1000 1 error_writes`;
 
 for (const [type, fault] of [

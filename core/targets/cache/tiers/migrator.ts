@@ -1,9 +1,7 @@
 import { KiB } from '../../../block/block-device.js';
 import { inParts } from '../../../block/parts.js';
 import { readSteady, Unsteady } from '../../../block/steady-read.js';
-import { ignore } from '../../../runtime/async.js';
 import { returnBuffer, takeBuffer } from '../../../runtime/buffer-pool.js';
-import { isTransient } from '../../../runtime/errors.js';
 import type { Party } from '../../../runtime/turns.js';
 import { eachRun } from './runs.js';
 import { NONE } from './slots.js';
@@ -11,8 +9,6 @@ import type { Tiers } from './tiers.js';
 
 const PIECE_BYTES = 256 * KiB;
 const MAX_COPIES_AT_ONCE = 64;
-/** After so many failures in a row, the fast device counts as dead all over. */
-const MAX_SALVAGE_FAILURES = 4096;
 
 export interface Cleaning {
   atOnce: number;
@@ -65,30 +61,6 @@ export class Migrator {
       const attempt = (isHeld: boolean): Promise<number> => this.cleanOnce(wanted, cleaning, isHeld);
       if ((await attempt(false)) === 0) await tiers.lock.hold(0, Infinity, () => attempt(true));
     });
-  }
-
-  /** Copies each dirty slot that can still be read to the origin. It needs no metadata, and no client may be writing. */
-  async salvage(): Promise<void> {
-    const { slots, origin } = this.tiers;
-    this.tiers.noticeLoss();
-    const { lossCount } = origin;
-    let failures = 0;
-    const copy = async (slot: number): Promise<void> => {
-      let isRead = true;
-      try {
-        await this.copyBack([slot], () => (isRead = false));
-        failures = 0;
-      } catch (error) {
-        if (isRead || isTransient(error)) throw error;
-        failures++;
-      }
-    };
-    for (let slot = 0; slot < slots.count && failures < MAX_SALVAGE_FAILURES;) {
-      const dirty: number[] = [];
-      for (; slot < slots.count && dirty.length < MAX_COPIES_AT_ONCE; slot++) if (slots.isDirty(slot)) dirty.push(slot);
-      await eachRun(dirty, copy);
-    }
-    await origin.flush(lossCount);
   }
 
   private async cleanOnce(
@@ -154,7 +126,7 @@ export class Migrator {
     return groups;
   }
 
-  private copyBack(group: number[], onUnreadable = ignore): Promise<void> {
+  private copyBack(group: number[]): Promise<void> {
     const { tiers } = this;
     const { slots, origin, fast, blockBytes } = tiers;
     const offset = slots.blockIn(group[0]!) * blockBytes;
@@ -165,10 +137,7 @@ export class Migrator {
           tiers.offsetOf(group[Math.floor(from / blockBytes)]!) + (from % blockBytes),
           piece.subarray(from - at, to - at),
         ),
-      ).catch((error: unknown) => {
-        onUnreadable();
-        throw error;
-      });
+      );
       await origin.device.write(offset + at, piece);
     });
   }

@@ -6,6 +6,7 @@ import type { Session } from '../../../target-api/session-target.js';
 import type { TargetContext, HealthAlert } from '../../../target-api/target.js';
 import { Upkeep } from '../../../target-api/upkeep.js';
 import type { Migrator } from './migrator.js';
+import { Salvage } from './salvage.js';
 import type { Tiers } from './tiers.js';
 
 /** The first write after a lag has ended waits for a record. So a cache that writes back ends its lag at most this often. */
@@ -63,7 +64,7 @@ export abstract class TieredSession extends Forwarder implements Session {
 
   /** For a cache that is given up. It also works after a pause. A fast device that may be another has nothing to save. */
   async salvage(): Promise<void> {
-    if (!this.check) await this.migrator.salvage();
+    if (!this.check) await new Salvage(this.tiers).run();
   }
 
   override read(offset: number, into: Buffer): Promise<void> {
