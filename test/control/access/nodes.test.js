@@ -244,8 +244,8 @@ nodeTest(['mke2fs', 'fusermount3'], 'a mounted file takes e2fsck and tune2fs, an
   await t.throwsAsync(site.client.remove('d0'), { code: 'EBUSY' });
   writeFileSync(file, Buffer.alloc(MiB, 1), { flag: 'r+' });
   await site.output('umount', site.file('point'));
-  t.true(await site.holds('d0', 0, Buffer.alloc(MiB, 1)));
   await site.client.remove('d0');
+  t.true(readFileSync(site.images[0]).subarray(0, MiB).equals(Buffer.alloc(MiB, 1)));
 });
 
 nodeTest(
