@@ -133,21 +133,21 @@ async function scatter(device, count, bytes, step = 2 * bytes) {
 /** Each prepares work that writes to the `disk`. `begin` starts it, and the status of `t` matches `done` at its end. */
 const WORK = {
   async 'a merge'(host) {
-    const [disk, store] = [host.disk(16_384), host.disk(16_384)];
+    const [disk, store] = [16_384, 16_384].map((sectors) => host.disk(sectors));
     const line = (type) => `0 16384 ${type} ${disk.number} ${store.number} P 8`;
     await scatter(await host.create('s', line('snapshot')), 1000, 4 * KiB);
     await host.dm.remove('s');
     return { disk, begin: () => host.create('t', line('snapshot-merge')), done: /^16\/\d+ 16$/ };
   },
   async "a cache's cleaner"(host) {
-    const [metadata, fast, disk] = [host.disk(2048), host.disk(32_768), host.disk(65_536)];
+    const [metadata, fast, disk] = [2048, 32_768, 65_536].map((sectors) => host.disk(sectors));
     const line = (policy) =>
       `0 65536 cache ${metadata.number} ${fast.number} ${disk.number} 64 1 writeback ${policy} 0`;
     await scatter(await host.create('t', line('smq')), 480, 32 * KiB);
     return { disk, begin: () => host.dm.replace('t', line('cleaner')), done: / 0 \d writeback/ };
   },
   async "a writecache's cleaner"(host) {
-    const [disk, fast] = [host.disk(16_384), host.disk(32_768)];
+    const [disk, fast] = [16_384, 32_768].map((sectors) => host.disk(sectors));
     await scatter(await host.create('t', `0 16384 writecache s ${disk.number} ${fast.number} 4096 0`), 1000, 4 * KiB);
     return { disk, begin: () => host.dm.message('t', 'cleaner'), done: /^0 (\d+) \1 / };
   },
