@@ -5,7 +5,7 @@ import { closeSync, existsSync, readFileSync, rmSync } from 'node:fs';
 import { mkdir, open, readdir, realpath, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { nbdEndpoint } from '../../../core/protocols/nbd/index.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { attempt, ignore } from '../../../core/runtime/async.js';
 import { asMissing } from '../../../core/runtime/dropped.js';
 import { systemClock } from '../../../core/runtime/environment.js';
 import { at, invalid, StackError } from '../../../core/runtime/errors.js';
@@ -13,11 +13,12 @@ import { hasAddon } from '../../../core/runtime/native.js';
 import { ownScope } from '../../system/host/own-scope.js';
 import { findProgram, untilFilesClosed } from '../../system/host/processes.js';
 import { DeviceMapper, socketTransport } from '../../ioctl/client/client.js';
-import { startServer } from '../nodes/index.js';
+import { isServer, startServer } from '../nodes/index.js';
 import { readIfExists } from '../../system/site/files.js';
 import { type Folder } from '../../system/site/folder.js';
 
 const FUSERMOUNT = ['fusermount3', 'fusermount'];
+const OWN_END_MS = 200;
 const RELEASE_MS = 10_000;
 
 export function requireProgram(names: string[], debianPackage: string): string {
@@ -125,6 +126,13 @@ async function flushFilesIn(point: string): Promise<void> {
   }
 }
 
+/** The device stays open until its server has gone. A copy of the mount in another namespace would keep that running. */
+async function endServer(pid: number): Promise<void> {
+  await untilFilesClosed(pid, OWN_END_MS);
+  if (isServer(pid)) attempt(() => process.kill(pid, 'SIGTERM'));
+  await untilFilesClosed(pid, RELEASE_MS);
+}
+
 /** With `isForced` it flushes nothing, and the file goes with its last user. */
 export async function unmountDevice(folder: Folder, given: string, isForced = false): Promise<void> {
   const point = await mountPoint(given).catch((error: unknown) => Promise.reject(at(given, error)));
@@ -141,9 +149,8 @@ export async function unmountDevice(folder: Folder, given: string, isForced = fa
   );
   const { status, stderr } = spawnSync(fusermount, ['-u', '--', point], { encoding: 'utf8' });
   if (status !== 0) throw new StackError('EBUSY', `${stderr.trim()}; close what uses the file, and try again`);
-  // The device stays open until the server has gone.
   const pid = await serverOfMount(folder, point);
-  if (pid) await untilFilesClosed(pid, RELEASE_MS);
+  if (pid) await endServer(pid);
   rmSync(pidFile, { force: true });
   if (unflushed) throw unflushed;
 }

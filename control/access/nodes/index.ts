@@ -6,6 +6,6 @@
 // - Writes that a restart may have lost fail the next fsync.
 export { stopGently } from './gentle-stop.js';
 export { DaemonView } from './daemon-view.js';
-export { startServer } from './launch.js';
+export { isServer, startServer } from './launch.js';
 export { type Namespace, namespaceObstacle, planNamespace } from './namespace.js';
 export { type OpenDisk, OpenDisks } from './open-disks.js';

@@ -1,6 +1,8 @@
 import { spawn } from 'node:child_process';
-import { closeSync } from 'node:fs';
+import { closeSync, readFileSync } from 'node:fs';
+import { basename } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { attempt } from '../../../core/runtime/async.js';
 import { StackError } from '../../../core/runtime/errors.js';
 import { native } from '../../../core/runtime/native.js';
 import { asArgument } from '../../system/host/own-scope.js';
@@ -39,4 +41,9 @@ export function startServer(plan: ServerPlan, scope: readonly string[] = []): No
   closeSync(ends[0]!);
   child.unref();
   return { pid: child.pid!, socket: ends[1]! };
+}
+
+/** False if that process has ended, or its number has gone to another program. */
+export function isServer(pid: number): boolean {
+  return attempt(() => readFileSync(`/proc/${pid}/cmdline`).includes(basename(PROGRAM))) ?? false;
 }

@@ -9,7 +9,7 @@ import { planNamespace, startServer } from '../../../dist/control/access/nodes/i
 import { locateFolder } from '../../../dist/control/system/site/folder.js';
 import { Life, volumeOn } from '../../support/life.js';
 import { nodeTest, Shell } from '../../support/shell.js';
-import { eventually, MiB, run, succeed } from '../../support/system.js';
+import { eventually, MAIN, MiB, run, start, succeed } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
 
 const NATIVE = fileURLToPath(new URL('../../../native/exec', import.meta.url));
@@ -274,3 +274,15 @@ nodeTest(
     t.true(await site.holds('small', 8192, data));
   },
 );
+
+nodeTest(['fusermount3'], 'umount frees the device, though another namespace has a copy of the mount', async (t) => {
+  const site = await new Shell(t, { asRoot: true }).begin();
+  await site.output('mount', 'd0', site.file('point'));
+  t.teardown(() => run('fusermount3', ['-uz', site.file('point')]));
+  const program = [MAIN, 'exec', 'sh', '-c', 'echo started; read -r _'];
+  const shell = start(process.execPath, program, { ...site.options, keepsInput: true });
+  t.teardown(() => shell.kill('SIGTERM'));
+  await eventually(() => shell.stdout || !shell.running);
+  await site.output('umount', site.file('point'));
+  await t.notThrowsAsync(site.client.remove('d0'));
+});

@@ -83,6 +83,7 @@ test('a volume and its paths leave in one reconfigure, and come back in the next
   await device.close();
   await eventually(async () => (await site.client.stackStatus()).items.length === 0);
   await site.configure(TWO_PATHS).client.multipathd('reconfigure');
+  await site.untilWell();
   t.true(await site.holds('data', 0, Buffer.concat([A, B])));
 });
 
