@@ -151,6 +151,11 @@ export class SavedTables {
     return this.mapper.environment.clock.now() < slot.backAt + slot.reconnectMs;
   }
 
+  stopAwaitingClient(source: string): void {
+    for (const slot of this.slots.values())
+      if (slot.reconnectMs > 0 && MAPPED_PREFIX + (slot.device ?? slot.waiting)?.name === source) slot.reconnectMs = 0;
+  }
+
   /** What devices that are not back yet stand on, and the members that arrays came back without. */
   awaitedLowers(): SavedLower[] {
     return [

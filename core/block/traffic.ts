@@ -36,6 +36,12 @@ export class Traffic {
     return { ...this.counts };
   }
 
+  /** Counts on from where a restart has left off. The requests that were queued then come again. */
+  resume(former: TrafficCounts): void {
+    for (const key of Object.keys(this.counts) as (keyof TrafficCounts)[])
+      if (key !== 'queue') this.counts[key] += former[key];
+  }
+
   /** Returns what `end` needs. */
   begin(): number {
     this.counts.queue++;

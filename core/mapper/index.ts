@@ -22,4 +22,4 @@ export {
 export { Table, type TableLine } from './tables/table.js';
 export { StandIn } from './tables/stand-in.js';
 export { mappedBelow } from './devices/stacking.js';
-export type { Succession } from './devices/contract.js';
+export { ringNameOf, type Succession } from './devices/contract.js';

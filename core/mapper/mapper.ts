@@ -1,4 +1,4 @@
-import { Traffic } from '../block/traffic.js';
+import { Traffic, type TrafficCounts } from '../block/traffic.js';
 import type { Exports, OpenExport } from '../protocols/nbd/index.js';
 import { allFinished } from '../runtime/async.js';
 import type { Client } from '../runtime/client.js';
@@ -49,7 +49,12 @@ const IN_PROCESS: Peer = { id: 'this process' };
 export type DeviceShape = Pick<Intent, 'name' | 'uuid' | 'staysSuspended' | 'removeWhenClosed'> & { minor: number };
 
 /** What a device keeps through a restart, although no record has it. */
-export type FormerDevice = Pick<MappedDevice, 'minor' | 'eventNumber' | 'ueventCount' | 'geometry'>;
+export interface FormerDevice extends Pick<
+  MappedDevice,
+  'minor' | 'uuid' | 'eventNumber' | 'ueventCount' | 'geometry'
+> {
+  traffic: TrafficCounts;
+}
 
 /** All mapped devices: their names, numbers, life cycle and events. */
 export class Mapper implements Exports, BuildServices {
@@ -430,7 +435,12 @@ export class Mapper implements Exports, BuildServices {
 
   private list(device: MappedDevice): void {
     const former = this.former.get(device.name);
-    if (this.former.delete(device.name) && former?.minor === device.minor) Object.assign(device, former);
+    this.former.delete(device.name);
+    if (former?.minor === device.minor) {
+      const { eventNumber, ueventCount, geometry, traffic } = former;
+      Object.assign(device, { eventNumber, ueventCount, geometry });
+      device.traffic.resume(traffic);
+    }
     this.index.add(device, () => this.hold(device));
   }
 

@@ -85,8 +85,10 @@ export class CarriedExports implements Exports {
   /** A device may be as long in coming as its paths are, so a client waits for as long as anything is amiss. */
   async reopen(given: unknown, peer: Peer, hasGone: () => boolean): Promise<OpenExport | undefined> {
     const token = given as Token | undefined;
-    const { mapper } = this.stack;
-    const opened = token && (await this.openWhenBack(token, peer, hasGone));
+    if (!token) return undefined;
+    const { mapper, records } = this.stack;
+    const onSettled = records.expectClient(token.lower);
+    const opened = await this.openWhenBack(token, peer, hasGone).finally(onSettled);
     // By then the writer has its device too, since all clients look at once.
     if (opened && token.writer) {
       await mapper.environment.clock.yield();

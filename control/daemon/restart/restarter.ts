@@ -17,8 +17,8 @@ import { lostDevices, missingSources } from './obstacles.js';
 
 const POLL_MS = 2;
 const DEVICES_POLL_MS = 20;
-/** Once all devices are back, a path that neither answers nor refuses is waited for no longer than this. */
-const SILENT_PATHS_MS = 400;
+/** Once all devices are back, commands and new clients wait no longer than this for a path that is silent. */
+const SILENT_PATHS_MS = 600;
 /** New commands are held for so long at a time. One that is at work may need them, as a load needs a resume. */
 const HOLD_COMMANDS_MS = 200;
 const FLUSHES_AHEAD = 3;

@@ -4,22 +4,26 @@ import type { BlockDevice } from '../../../core/block/block-device.js';
 import type { Mapper } from '../../../core/mapper/index.js';
 import { ignore } from '../../../core/runtime/async.js';
 import { allEnded, retriedLater } from '../../../core/runtime/dropped.js';
-import { type Clock, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
+import { type Clock, type Environment, settlesWithin, sleep } from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import type { StateFiles } from '../../system/site/files.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Maps } from './maps/maps.js';
 import type { Partitions } from './maps/partitions.js';
 import type { DiskMemory } from '../../state/index.js';
+import type { FormerMonitor } from './carried-monitor.js';
 import { keepsFormerWwid } from './maps/former-wwid.js';
 import { loadNameFiles } from './maps/name-files.js';
 import type { PathChecker } from './path-checker.js';
+import { Comeback } from './paths/comeback.js';
 import { PathNumbers } from './paths/device-numbers.js';
 import type { CheckResult, Path } from './paths/path.js';
 import type { PathSet } from './paths/path-set.js';
 
 /** When nothing has ended for this long, what is left goes on in the background. */
 const MAX_WAIT_MS = 1000;
+/** The same after a restart, when clients wait, and a path that they were using has answered. */
+const HURRIED_WAIT_MS = 60;
 
 export interface InventoryOptions {
   mapper: Mapper;
@@ -45,6 +49,7 @@ interface Watch {
   readonly paths: PathSet;
   readonly maps: Maps;
   readonly checker: PathChecker;
+  readonly former: FormerMonitor;
   readonly isStopped: boolean;
   startTicking(): void;
   watch(path: Path): void;
@@ -54,10 +59,10 @@ interface Watch {
   report(path: Path, error: unknown): void;
 }
 
-async function whileProgressing(clock: Clock, work: Promise<unknown>[]): Promise<void> {
+async function whileProgressing(clock: Clock, work: Promise<unknown>[], waitMs = MAX_WAIT_MS): Promise<void> {
   let left = work.length;
   const all = Promise.allSettled(work.map((piece) => piece.finally(() => left--)));
-  for (let before = Infinity; left > 0 && left < before; await settlesWithin(clock, MAX_WAIT_MS, all)) before = left;
+  for (let before = Infinity; left > 0 && left < before; await settlesWithin(clock, waitMs, all)) before = left;
 }
 
 /** Opens and retires paths until they are those that stack.ini lists and its arrays show. */
@@ -220,7 +225,7 @@ export class PathInventory {
   /** Opens what is new, then checks and groups every wanted path, or only those named. Calls may overlap. */
   private async adopt(reloadAll: boolean, only?: string[]): Promise<void> {
     if (this.monitor.isStopped) return;
-    const { paths, maps, checker } = this.monitor;
+    const { paths, maps, checker, former } = this.monitor;
     const { clock } = this.environment;
     const outdated = paths.listed.filter((path) => this.isOutdated(path));
     const wasListed = new Set(paths.listed);
@@ -231,8 +236,10 @@ export class PathInventory {
     const affected = current.filter((path) => !only || only.includes(path.name) || !wasListed.has(path));
     for (const path of affected) {
       Object.assign(path, { removal: undefined, disabled: false });
+      if (!wasListed.has(path)) former.onOpened(path);
       checker.classify(path);
     }
+    const wasMade = new Set(maps.all().filter(({ hasDevice }) => hasDevice));
     for (const map of maps.all()) {
       maps.refresh(map);
       if (!only) map.forcedPolicy = undefined;
@@ -261,7 +268,7 @@ export class PathInventory {
     const inOrder = new Set([...(only ? affected : paths.listed).flatMap((path) => maps.of(path) ?? []), ...others]);
     const realise = (map: MultipathMap): Promise<void> =>
       this.monitor.schedule(map, async () => {
-        map.noPathRetry.queueingDisabled &&= map.paths.length === 0;
+        if (wasMade.has(map)) map.noPathRetry.queueingDisabled &&= map.paths.length === 0;
         map.noPathRetry.awaitsSuccessor = false;
         await maps.realise(map, reloadAll);
         await map.failback.consider(undefined);
@@ -278,22 +285,30 @@ export class PathInventory {
 
   /** Lets paths join their maps in order, so that the first to be listed decides which disk a WWID means. */
   async gather(paths: readonly Path[]): Promise<void> {
-    const { checker } = this.monitor;
+    const { checker, former } = this.monitor;
+    const { clock } = this.environment;
     const conclude = async (path: Path, state: CheckResult | void, mayCreate: boolean): Promise<void> => {
       if (state && !this.monitor.isStopped)
         await checker.conclude(path, state, mayCreate).catch((error: unknown) => this.monitor.report(path, error));
     };
     const states = new Map<Path, CheckResult | void>();
     let isLate = false;
-    await this.leaveIfSlow(
-      paths.map(async (path) => {
-        // The link keeps the reason why it cannot connect, and tries again.
-        const state = await (path.blacklisted ? path.link.connect().catch(ignore) : checker.probe(path));
-        if (isLate) await conclude(path, state, true);
-        else states.set(path, state);
-      }),
-    );
+    const comeback = new Comeback(former);
+    const probes = paths.map(async (path) => {
+      // The link keeps the reason why it cannot connect, and tries again.
+      const state = await (path.blacklisted ? path.link.connect().catch(ignore) : checker.probe(path));
+      comeback.note(path, state);
+      if (!isLate) return void states.set(path, state);
+      if (comeback.lacksActivePort(path)) await sleep(clock, MAX_WAIT_MS);
+      await conclude(path, state, true);
+    });
+    const hurried = comeback.canServe.then(() => whileProgressing(clock, probes, HURRIED_WAIT_MS));
+    await Promise.race([this.leaveIfSlow(probes), hurried]);
     isLate = true;
+    for (const path of comeback.suspects()) {
+      states.delete(path);
+      path.untilCheck = 1;
+    }
     // A port on standby cannot be read, so it comes after those that can.
     const inOrder = paths.toSorted(
       (one, other) => Number(states.get(one) === 'ghost') - Number(states.get(other) === 'ghost'),

@@ -6,6 +6,7 @@ import { about, type Environment, type Timer } from '../../../core/runtime/envir
 import { messageOf } from '../../../core/runtime/errors.js';
 import type { DeviceMapper } from '../../ioctl/client/client.js';
 import type { DiskMemory } from '../../state/index.js';
+import { type CarriedMonitor, FormerMonitor } from './carried-monitor.js';
 import type { MultipathMap } from './maps/map.js';
 import { Maps } from './maps/maps.js';
 import { Partitions } from './maps/partitions.js';
@@ -17,6 +18,8 @@ import { PathInventory, type InventoryOptions } from './inventory.js';
 const TICK_MS = 1000;
 /** A path that has kept us waiting this long is taken to hang. */
 const STALL_MS = 40;
+/** At a restart, one that has been silent for this long is given up. */
+const SILENT_AT_RESTART_MS = 300;
 
 export interface MonitorOptions extends InventoryOptions {
   dm: DeviceMapper;
@@ -24,6 +27,8 @@ export interface MonitorOptions extends InventoryOptions {
   endpointFor: (uri: string) => Endpoint;
   /** Whether a saved device with this UUID has yet to come back. */
   isPending?: (uuid: string) => boolean;
+  /** Set after a restart. */
+  carried?: CarriedMonitor | undefined;
 }
 
 /** What multipathd does: checks paths, groups them into maps, reinstates them and fails back. */
@@ -33,6 +38,7 @@ export class Monitor {
   readonly partitions: Partitions;
   readonly checker: PathChecker;
   readonly inventory: PathInventory;
+  readonly former: FormerMonitor;
   /** Called when a path has connected or a map has changed size. */
   onCapacity: () => void = ignore;
   isStopped = false;
@@ -52,6 +58,7 @@ export class Monitor {
     const environment = (this.environment = mapper.environment);
     this.paths = new PathSet(mapper.registry, environment, endpointFor);
     this.partitions = new Partitions(mapper, dm, options.isPending ?? (() => false));
+    this.former = new FormerMonitor(options.carried, environment.clock, dm);
     this.maps = new Maps(
       {
         dm,
@@ -64,6 +71,7 @@ export class Monitor {
       },
       options.disks,
       this.partitions,
+      this.former,
       (name) => mapper.named(name)?.uuid,
     );
     this.checker = new PathChecker(this.maps, environment, () => this.onCapacity(), options.stateFolder);
@@ -125,6 +133,24 @@ export class Monitor {
     return map.turn
       .run(async () => (this.isStopped ? undefined : work()))
       .catch((error: unknown) => this.environment.log.warn(`${map.label}: ${messageOf(error)}`));
+  }
+
+  carry(): CarriedMonitor {
+    return this.former.carry(this.paths.listed, this.maps.list());
+  }
+
+  /** Whether a disk that has no map may yet get one by itself. */
+  expects(wwid: string): boolean {
+    return this.paths.listed.some((path) => path.isMonitored && !path.removal && (path.wwid ?? wwid) === wwid);
+  }
+
+  /** For a restart, which has no time for timeouts. Their requests take another path now. */
+  abandonSilentPaths(): void {
+    const isSilent = ({ link }: Path): boolean => link.silentMs > SILENT_AT_RESTART_MS;
+    for (const { paths } of this.maps.all()) {
+      if (!paths.some((path) => path.isServing && !isSilent(path))) continue;
+      for (const { link } of paths.filter(isSilent)) link.abandon('it does not answer, and the daemon restarts');
+    }
   }
 
   stop(): void {

@@ -5,7 +5,7 @@ import { ignore } from '../../../core/runtime/async.js';
 import { sleep } from '../../../core/runtime/environment.js';
 import { codeOf, invalid, messageOf, OlderCopy, StackError } from '../../../core/runtime/errors.js';
 import type { DeviceMapper } from '../../ioctl/client/client.js';
-import type { Monitor, MultipathMap, Path } from '../monitor/index.js';
+import { FAILED_BY_COMMAND, type Monitor, type MultipathMap, type Path } from '../monitor/index.js';
 import type { Status } from '../../system/text/status.js';
 import type { ToolReply } from './protocol.js';
 
@@ -128,7 +128,7 @@ export async function failPath(host: Host, path: Path): Promise<void> {
   await host.dm.message(mapOfPath(host, path).ref, `fail_path ${path.number}`);
   path.disabled = true;
   // A refusal must outlast the command that undoes this one.
-  if (!path.isRefused) path.move({ why: 'unusable', problem: 'failed by a command' });
+  if (!path.isRefused) path.move(FAILED_BY_COMMAND);
 }
 
 /** It overrules a doubt about content only where no other path could settle it. */

@@ -2,6 +2,7 @@
 import { type FormerDevice, mappedBelow, type MappedDevice, type Mapper } from '../../../core/mapper/index.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import { exportNameOf, isDiskDevice, isStagedDevice } from '../../../core/target-api/disk-names.js';
+import type { CarriedMonitor } from '../../multipath/monitor/index.js';
 import {
   type CarriedKey,
   CarriedKeys,
@@ -25,6 +26,8 @@ export interface CarriedStack {
   devices: [name: string, device: FormerDevice][];
   /** The arrays that were running without a member. */
   degraded: string[];
+  /** What multipathd's commands have set. */
+  multipathd: { monitor: CarriedMonitor; forceQueueing: boolean };
   records: CarriedRecords;
   unfinished: { devices: Unfinished[]; keys: CarriedKey[] };
 }
@@ -63,7 +66,11 @@ function inactiveTablesOf(devices: readonly Unfinished[]): SavedTable[] {
 }
 
 /** Call before the devices close. */
-export function carryStack(mapper: Mapper, tables: SavedTables, isAwaited: (name: string) => boolean): CarriedStack {
+export function carryStack(
+  mapper: Mapper,
+  tables: SavedTables,
+  isAwaited: (name: string, uuid: string) => boolean,
+): Omit<CarriedStack, 'multipathd'> {
   const lost = lostAtRestart(mapper);
   const kept = mapper.devices().filter((device) => !lost.has(device));
   const devices = kept
@@ -75,13 +82,13 @@ export function carryStack(mapper: Mapper, tables: SavedTables, isAwaited: (name
       inactive: inactive && describeTable(inactive, 'memory'),
     }));
   // They are not back from the restart before, and nobody has given them up.
-  const awaited = [...mapper.former].filter(([name]) => isAwaited(name));
+  const awaited = [...mapper.former].filter(([name, { uuid }]) => isAwaited(name, uuid));
   return {
     devices: [
       ...awaited,
-      ...kept.map(({ name, minor, eventNumber, ueventCount, geometry }): [string, FormerDevice] => [
+      ...kept.map(({ name, minor, uuid, eventNumber, ueventCount, geometry, traffic }): [string, FormerDevice] => [
         name,
-        { minor, eventNumber, ueventCount, geometry },
+        { minor, uuid, eventNumber, ueventCount, geometry, traffic: { ...traffic.counts } },
       ]),
     ],
     degraded: kept.filter(lacksMember).map(({ name }) => name),

@@ -4,6 +4,7 @@ import {
   type Intent,
   type MappedDevice,
   type Mapper,
+  ringNameOf,
   SoleWriter,
   type TableRequest,
 } from '../../../core/mapper/index.js';
@@ -206,7 +207,8 @@ export class DiskDevices implements VolumeDevice {
   /** Call in its turn. One disk that fails keeps no other down. */
   async converge(): Promise<void> {
     const { volume, device, site } = this;
-    if (device.removed || device.staysSuspended || site.mapper.contract.isStopping) return;
+    if (device.removed || site.mapper.contract.isStopping) return;
+    if (device.staysSuspended) return this.bringBack();
     if (device.removeWhenClosed) return this.giveWay(true);
     let failure: Error | undefined;
     for (const id of [...this.served.keys()]) await this.update(id).catch((error: Error) => (failure ??= error));
@@ -220,6 +222,14 @@ export class DiskDevices implements VolumeDevice {
       await this.bringUp(volume, disk).catch((error: unknown) => (failure ??= at(disk.name, error)));
     }
     if (failure) throw failure;
+  }
+
+  /** A suspended volume gets no new device, but has those again that it had before a restart. */
+  private async bringBack(): Promise<void> {
+    const { volume, device, site } = this;
+    if (!volume || site.mapper.former.size === 0) return;
+    for (const disk of volume.disks.all())
+      if (site.mapper.former.has(deviceNameOf(device.name, disk.name))) await this.bringUp(volume, disk);
   }
 
   private idOf(device: MappedDevice): number | undefined {
@@ -248,7 +258,9 @@ export class DiskDevices implements VolumeDevice {
     const { mapper } = this.site;
     const name = deviceNameOf(this.device.name, disk.name);
     const minor = mapper.freeMinor(name);
-    const shape = { name, uuid: this.uuidOf(disk), minor, staysSuspended: false, removeWhenClosed: false };
+    // It stays dormant until the volume can take the writes in its ring.
+    const staysSuspended = this.device.staysSuspended && mapper.contract.rings.hasWritesFor(ringNameOf({ name }));
+    const shape = { name, uuid: this.uuidOf(disk), minor, staysSuspended, removeWhenClosed: false };
     const adopt = (device: MappedDevice): void => {
       mapper.soleWriters.set(
         device,
@@ -278,6 +290,7 @@ export class DiskDevices implements VolumeDevice {
       this.served.delete(id);
       return site.evict(device);
     }
+    if (device.isDormant) await this.change(device, () => mapper.resume(device, false));
     if (device.removeWhenClosed && !this.dismissed.has(id)) await mapper.message(device, 0, '@cancel_deferred_remove');
     const name = deviceNameOf(this.device.name, disk.name);
     if (device.name !== name) await this.change(device, () => mapper.rename(device, name));

@@ -20,6 +20,11 @@ import { Loops } from './loops.js';
 import type { NamedDisks } from './named-disks.js';
 import type { Volumes } from './volumes.js';
 
+/** Of the disk, if the UUID is that of a map or of a partition of one. */
+export function wwidIn(uuid: string): string | undefined {
+  return /^(?:part\d+-)?mpath-(.+)/s.exec(uuid)?.[1];
+}
+
 /** All that the state folder says about devices. Each change goes to whoever will make that device after a restart. */
 export class Records implements Persistence {
   readonly tables: SavedTables;
@@ -30,6 +35,8 @@ export class Records implements Persistence {
   readonly loops: Loops;
   readonly reservations: ReservationRecords;
   private readonly directDisks: DirectDisks;
+  /** By source, how many clients have crossed a restart and still wait for it. */
+  private readonly crossed = new Map<string, number>();
 
   constructor(
     stateFolder: string,
@@ -113,6 +120,21 @@ export class Records implements Persistence {
     return this.site.mapper.contract.isStopping || this.tables.isAwaited(device) || this.tables.awaitsClient(device);
   }
 
+  /**
+   * For a client that has crossed a restart. Call the result once it has its device, or has gone. After the last such
+   * client, what was to go with its last user waits for no other.
+   */
+  expectClient({ source }: SavedLower): () => void {
+    const { crossed } = this;
+    crossed.set(source, (crossed.get(source) ?? 0) + 1);
+    return () => {
+      crossed.set(source, crossed.get(source)! - 1);
+      if (crossed.get(source)! > 0) return;
+      crossed.delete(source);
+      this.tables.stopAwaitingClient(source);
+    };
+  }
+
   async forget(name?: string): Promise<boolean> {
     const slots = [...this.tables.pending].map((slot) => ({ slot, name: slot.waiting?.name }));
     try {
@@ -127,7 +149,7 @@ export class Records implements Persistence {
 
   /** Those of the maps that tables wait for, or for whose partitions they do. */
   awaitedWwids(): string[] {
-    return this.tables.awaitedLowers().flatMap(({ uuid = '' }) => /^(?:part\d+-)?mpath-(.+)/s.exec(uuid)?.[1] ?? []);
+    return this.tables.awaitedLowers().flatMap(({ uuid = '' }) => wwidIn(uuid) ?? []);
   }
 
   isRefused({ source }: SavedLower): boolean {

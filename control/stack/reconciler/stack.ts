@@ -6,6 +6,7 @@ import { deferred, Mutex } from '../../../core/runtime/async.js';
 import { savedLater } from '../../../core/runtime/dropped.js';
 import { type Environment, settlesWithin, sleep, type Timer } from '../../../core/runtime/environment.js';
 import { messageOf, StackError } from '../../../core/runtime/errors.js';
+import { isDiskDevice, splitDiskName } from '../../../core/target-api/disk-names.js';
 import { TARGET_TYPES } from '../../../core/targets/index.js';
 import { type Portal, portalFor } from '../../../core/transports/index.js';
 import { DeviceMapper } from '../../ioctl/client/client.js';
@@ -27,7 +28,7 @@ import { evict } from './eviction.js';
 import { memorySizeFor } from '../../system/host/memory-size.js';
 import { NamedDisks } from './named-disks.js';
 import type { RetryLoop } from './retry-loop.js';
-import { Records } from './records.js';
+import { Records, wwidIn } from './records.js';
 import { Restorer } from './restorer.js';
 import { readStatus } from './survey.js';
 import { Volumes } from './volumes.js';
@@ -38,6 +39,7 @@ const SETTLE_POLL_MS = 2;
 /** How long a device that was to go with its last user waits for that client. QEMU tries again every 16 s. */
 const RECONNECT_MS = 20_000;
 const TICK_MS = 1000;
+const SILENCE_POLL_MS = 50;
 /** Maps get the first minors, unless their paths take longer than this. */
 const MAPS_FIRST_MS = 250;
 /** How long a start waits for paths that neither answer nor refuse. */
@@ -95,6 +97,8 @@ export class Stack implements Host {
   private volumesMayStart = false;
   private kicking: Promise<void> | undefined;
   private toCarry: CarriedStack | undefined;
+  private multipathdToCarry: CarriedStack['multipathd'] | undefined;
+  private silenceTimer: Timer | undefined;
   private ticker: Timer | undefined;
 
   constructor(private readonly options: StackOptions) {
@@ -112,6 +116,7 @@ export class Stack implements Host {
     ));
     const { registry } = mapper;
     for (const [name, device] of options.carried?.devices ?? []) mapper.former.set(name, device);
+    this.forceQueueing = options.carried?.multipathd.forceQueueing ?? false;
     if (options.endpointFor) registry.endpointFor = options.endpointFor;
     const caller = { gone: this.stopping.promise };
     const dm = (this.dm = new DeviceMapper(
@@ -127,6 +132,7 @@ export class Stack implements Host {
       stateFolder: folder.state,
       endpointFor: (uri) => registry.endpointFor(uri, folder.config),
       isPending: (uuid) => [...this.records.tables.pending].some(({ waiting }) => waiting?.uuid === uuid),
+      carried: options.carried?.multipathd.monitor,
       isStillNeeded: (device) => this.volumes.isLeavingFrom(device),
       arrays: {
         paths: () => this.arrays.paths(),
@@ -234,6 +240,7 @@ export class Stack implements Host {
         requireNoNewFault(this.setup!, setup);
         const changes = describeChanges(this.setup!, setup);
         await this.describe(setup);
+        this.monitor.former.forget();
         log.info(`${title}: ${changes}`);
         this.refusal = undefined;
       } catch (error) {
@@ -307,16 +314,18 @@ export class Stack implements Host {
   /** As `beginStop`, but `close` then lets go of no lease and no reservation. */
   beginRestart(): Promise<void> {
     this.mapper.contract.isRestarting = true;
+    // A stop changes what is queued, and which paths work.
+    this.multipathdToCarry = { monitor: this.monitor.carry(), forceQueueing: this.forceQueueing };
+    this.abandonSilentPaths();
     return this.beginStop();
   }
 
-  /** The devices as they were before they began to close. */
+  /** The devices as they were before they began to close. Call after `beginRestart`. */
   carry(): CarriedStack {
-    const { tables } = this.records;
-    const isAwaited = (name: string): boolean =>
-      !!this.volumes.byName.get(name)?.life.is('awaited') ||
-      [...tables.pending].some(({ waiting }) => waiting?.name === name);
-    return (this.toCarry ??= carryStack(this.mapper, tables, isAwaited));
+    return (this.toCarry ??= {
+      ...carryStack(this.mapper, this.records.tables, (name, uuid) => this.isAwaited(name, uuid)),
+      multipathd: this.multipathdToCarry!,
+    });
   }
 
   /** Ends every wait, so that clients' requests finish. */
@@ -353,6 +362,7 @@ export class Stack implements Host {
     const leaving = isRestarting ? this.volumes.handOn() : this.volumes.release();
     await settlesWithin(mapper.environment.clock, LONGEST_WAIT_MS.stop, leaving);
     await monitor.close();
+    this.silenceTimer?.cancel();
     await Promise.all(records.folders.map((folder) => folder.close()));
     return flushed;
   }
@@ -389,6 +399,17 @@ export class Stack implements Host {
     this.volumes.describe(stack.volumes);
   }
 
+  /** Whether a device that is not there will come by itself, once what it lies on does. */
+  private isAwaited(name: string, uuid: string): boolean {
+    const { mapper, monitor, volumes, records } = this;
+    if (volumes.byName.get(name)?.life.is('awaited') || records.tables.waitingNamed(name)) return true;
+    const wwid = wwidIn(uuid);
+    if (wwid !== undefined) return monitor.expects(wwid) && (monitor.maps.find(wwid)?.device?.suspended ?? true);
+    const [volume] = (isDiskDevice({ uuid }) && splitDiskName(name)) || [];
+    if (volume === undefined) return false;
+    return mapper.named(volume)?.isDormant ?? this.isAwaited(volume, '');
+  }
+
   private isNeeded(wwid: string): boolean {
     const { monitor, volumes, records } = this;
     const map = monitor.maps.find(wwid);
@@ -411,6 +432,11 @@ export class Stack implements Host {
     await evict(this.mapper, this.records.tables, this.volumes, device);
     if (this.state !== 'stopping') this.restorer.start();
     this.kick();
+  };
+
+  private readonly abandonSilentPaths = (): void => {
+    this.silenceTimer = this.mapper.environment.clock.after(SILENCE_POLL_MS, this.abandonSilentPaths);
+    this.monitor.abandonSilentPaths();
   };
 
   private readonly tick = (): void => {

@@ -140,9 +140,13 @@ export class ReconnectingDevice extends Forwarder implements PathDevice {
     return this.latest?.progressAt ?? -Infinity;
   }
 
+  /** As `stalledMs`, but only since it last made any progress. */
+  get silentMs(): number {
+    return Math.min(this.stalledMs, this.environment.clock.now() - this.progressAt);
+  }
+
   get obstacle(): string | undefined {
-    const silentMs = Math.min(this.stalledMs, this.environment.clock.now() - this.progressAt);
-    return silentMs > HANGING_MS ? `${this.endpoint.label} does not answer` : undefined;
+    return this.silentMs > HANGING_MS ? `${this.endpoint.label} does not answer` : undefined;
   }
 
   /** Set for a while after it has left in good order, even if it is back. */

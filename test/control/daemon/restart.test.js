@@ -14,6 +14,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import net from 'node:net';
+import { startWork } from '../../../dist/control/cli/tools/vdo/long-work.js';
 import { Daemon } from '../../../dist/control/library.js';
 import { DeviceMapper } from '../../../dist/control/ioctl/client/client.js';
 import { decodeFrame, encodeFrame } from '../../../dist/control/ioctl/codec/frame.js';
@@ -293,16 +294,20 @@ testWith(['nbdkit'], 'requests that a map queues wait on, and unflushed writes a
   await site
     .configure(pathSections(['sda']) + volumeOn('lun0'), defaults('no_path_retry queue', 'polling_interval 1'))
     .start();
+  await site.client.disks.create('data/vm', 4 * MiB);
+  const compaction = await startWork(site.client, 'data', 'compact');
   const device = await site.open('data');
   await device.write(0, A);
   await gateway.kill();
   const flushed = device.flush();
   const { status, stderr } = await site.run(['restart']);
   t.is(status, 1);
-  t.regex(stderr, /^not back yet: .*data/);
-  t.regex((await site.run(['restart'])).stderr, /^not back yet: .*data/);
+  t.regex(stderr, /^not back yet: data, data:vm, lun0;/);
+  const compacted = eventually(async () => !(await compaction()).running, 60_000);
+  t.is((await site.run(['restart'])).stderr, stderr);
   await site.serve('sda', image);
-  await flushed;
+  await Promise.all([flushed, compacted]);
+  t.falsy((await compaction()).error);
   t.deepEqual(await readBytes(device, 0, MiB), A);
 });
 
@@ -332,6 +337,60 @@ testWith(['nbdkit'], 'a restart goes through while a path hangs', async (t) => {
   await site.output('restart');
   await device.flush();
   t.true(A.equals(await readBytes(device, 0, MiB)));
+});
+
+testWith(['nbdkit'], "what multipathd's commands have set stays, and so do the counters", async (t) => {
+  const site = new Installation(t);
+  const names = ['sda', 'sdb', 'sdc', 'sdd', 'sde'];
+  const image = site.image('disk.img', 16 * MiB);
+  for (const name of names) await site.serve(name, image);
+  await site.configure(pathSections(names), defaults('no_path_retry queue', 'failback manual')).start();
+  const { client } = site;
+  await site.put('lun0', 0, A);
+  for (const command of ['del path sde', 'fail path sda', 'setmarginal path sdb', 'disablequeueing map lun0'])
+    await client.multipathd(command);
+  const look = async () => [
+    await client.multipathd('show paths format "%d %t %T %M %0"'),
+    await client.multipathd('show maps format "%n %Q %0"'),
+    await client.multipathd('getprhold map lun0'),
+  ];
+  await client.multipathd('setprhold map lun0');
+  const before = await look();
+  await site.output('restart');
+  // A path that is slow to answer joins a moment later.
+  await eventually(async () => (await client.table('lun0'))[0].parameters.match(/\d:\d+/g).length === 4);
+  t.deepEqual(await look(), before);
+  await client.multipathd('reinstate path sda');
+  t.like(await site.item('sda'), { state: 'active' });
+});
+
+fullTest.serial('the disks of a suspended volume come back, and their clients go on at the resume', async (t) => {
+  const site = await siteWithVolume(t).start();
+  for (const name of ['busy', 'idle']) await site.client.disks.create(`data/${name}`, 4 * MiB);
+  await site.create({ above: '0 2048 linear /dev/mapper/data:idle 0' });
+  const device = await site.open('data/busy');
+  await device.write(0, A);
+  await site.client.suspend('data');
+  const held = device.write(MiB, B);
+  const before = await site.names();
+  for (let round = 0; round < 2; round++) await site.output('restart');
+  t.deepEqual(await site.names(), before);
+  await site.client.resume('data');
+  await held.then(() => device.flush());
+  t.true(await site.holds('data/busy', 0, Buffer.concat([A, B])));
+  await site.untilWell();
+});
+
+fullTest.serial('a deferred removal happens as the client that has crossed leaves', async (t) => {
+  const site = await new Installation(t).start();
+  await site.create({ doomed: '0 8 zero' });
+  const device = await site.open('doomed');
+  await site.client.remove('doomed', { deferred: true });
+  await site.output('restart');
+  await readBytes(device, 0, 512);
+  await device.close();
+  // One that might reconnect is waited for twice as long.
+  await t.notThrowsAsync(eventually(async () => (await site.names()).length === 0, 10_000));
 });
 
 fullTest.serial('keys cross in memory, and are nowhere else', async (t) => {

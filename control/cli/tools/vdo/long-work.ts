@@ -1,9 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf } from '../../../../core/runtime/errors.js';
-import type { DeviceMapper } from '../../../ioctl/client/client.js';
+import type { Client } from '../../../client.js';
 import type { Progress } from '../../terminal/progress.js';
 
 const POLL_MS = 100;
+/** The states of a volume that is on its way back, or has just come. */
+const COMING = ['starting', 'waiting', 'suspended', 'running'];
 
 /** Shows the progress of the work, and resolves with its status once it has ended. */
 export async function followWork<Status extends { running: boolean; totalBlocks: number }>(
@@ -23,19 +25,32 @@ export async function followWork<Status extends { running: boolean; totalBlocks:
   }
 }
 
-/** Starts the work, and resolves with a function that asks for its status. */
+/** Starts the work, and resolves with a function that asks for its status, and waits for the volume after a restart. */
 export async function startWork<Status>(
-  dm: DeviceMapper,
+  client: Client,
   name: string,
   work: 'scrub' | 'compact',
 ): Promise<() => Promise<Status>> {
-  const ask = async (): Promise<Status> => JSON.parse((await dm.message(name, `${work}-status`))!) as Status;
-  await dm.message(name, work);
-  return () =>
+  const ask = async (): Promise<Status> => JSON.parse((await client.message(name, `${work}-status`))!) as Status;
+  const askOrBegin = (): Promise<Status> =>
     ask().catch(async (error: unknown) => {
       if (codeOf(error) !== 'EINVAL') throw error;
       // A restarted daemon knows nothing of it.
-      await dm.message(name, work);
+      await client.message(name, work);
       return ask();
     });
+  const isComing = async (): Promise<boolean> =>
+    (await client.stackStatus()).items.some(
+      (item) => item.name === name && item.target === 'vdo' && COMING.includes(item.state),
+    );
+  await client.message(name, work);
+  return async () => {
+    for (; ; await sleep(POLL_MS)) {
+      try {
+        return await askOrBegin();
+      } catch (error) {
+        if (!['ENXIO', 'EBUSY'].includes(codeOf(error)) || !(await isComing())) throw error;
+      }
+    }
+  };
 }

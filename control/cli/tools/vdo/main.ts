@@ -1,6 +1,7 @@
 import { formatSize } from '../../../../conf/text/sizes.js';
 import type { ScrubStatus, VolumeStatistics } from '../../../../core/volume/index.js';
 import { at, codeOf, invalid, StackError } from '../../../../core/runtime/errors.js';
+import { Client } from '../../../client.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
 import { locateFolder } from '../../../system/site/folder.js';
 import { type Command, complain, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
@@ -95,10 +96,10 @@ const COMMANDS: Record<string, Command> = {
 
   async scrub(args, dir) {
     const { values, positionals } = parseOptions(args, { json: { type: 'boolean' } }, VDO_USAGE, [1, 1]);
-    const dm = new DeviceMapper(socketTransport(locateFolder(dir).controlSocket));
-    const name = await requireVolume(dm, positionals[0]!);
+    const client = new Client(locateFolder(dir));
+    const name = await requireVolume(client, positionals[0]!);
     const progress = new Progress('scrubbing');
-    const statusOf = await startWork<ScrubStatus>(dm, name, 'scrub');
+    const statusOf = await startWork<ScrubStatus>(client, name, 'scrub');
     const status = await followWork(statusOf, progress, ({ blocksVerified }) => blocksVerified);
     const { error, problems, problemCount, lost, blocksVerified } = status;
     if (error) throw at(name, new StackError('EIO', `the scrub stopped early: ${error}`));
@@ -116,8 +117,8 @@ const COMMANDS: Record<string, Command> = {
 
   async compact(args, dir) {
     const { values, positionals } = parseOptions(args, { json: { type: 'boolean' } }, VDO_USAGE, [1, 1]);
-    const dm = new DeviceMapper(socketTransport(locateFolder(dir).controlSocket));
-    await compact(dm, await requireVolume(dm, positionals[0]!), values.json ?? false);
+    const client = new Client(locateFolder(dir));
+    await compact(client, await requireVolume(client, positionals[0]!), values.json ?? false);
   },
 
   format: async (args, dir) => (await import('./offline.js')).format(args, dir),

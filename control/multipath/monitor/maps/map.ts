@@ -125,6 +125,12 @@ export class MultipathMap implements Membership {
     return this.life.device?.groups ?? groupPaths(this.paths, this.settings, this.forcedPolicy);
   }
 
+  /** The one that takes the next request. */
+  get groupInUse(): PathGroup {
+    const status = this.routing && this.device!.live!.targets[0]!.status();
+    return (typeof status === 'string' && this.groups[parseStatus(status).nextGroup]) || [];
+  }
+
   get queueing(): boolean {
     return this.noPathRetry.queues;
   }

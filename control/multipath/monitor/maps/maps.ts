@@ -7,6 +7,7 @@ import { settlesWithin } from '../../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, TryAgain, StackError, Standby } from '../../../../core/runtime/errors.js';
 import { invariant } from '../../../../core/runtime/invariant.js';
 import { differenceBetween, type DiskMemory, survey } from '../../../state/index.js';
+import type { FormerMonitor } from '../carried-monitor.js';
 import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
@@ -54,6 +55,7 @@ export class Maps {
     private readonly services: MapServices,
     private readonly memory: DiskMemory,
     private readonly partitions: Partitions,
+    private readonly former: FormerMonitor,
     /** The UUID of the device that has this name, if one has. */
     ownerOf: (name: string) => string | undefined,
   ) {
@@ -91,6 +93,7 @@ export class Maps {
   /** The map that a path with a WWID would join. */
   destinationOf(path: Path): MultipathMap {
     const map = this.byWwid.get(path.wwid!) ?? new MultipathMap(path.wwid!, this.services);
+    if (!this.byWwid.has(map.wwid)) this.former.onPlanned(map);
     map.settings ??= path.settings;
     this.byWwid.set(map.wwid, map);
     return map;
@@ -170,6 +173,7 @@ export class Maps {
     path.membership = map;
     path.gate.disk.landmarks = map.disk?.landmarks;
     this.refresh(map);
+    this.former.onJoined(path);
   }
 
   /** Call under the map's turn. A map that loses its last path goes too, unless it is in use. */
@@ -242,6 +246,7 @@ export class Maps {
     const name = await this.names.reserveName(map);
     if (map.name === undefined) {
       await map.create(name);
+      await this.former.onCreated(map);
       if (map.settings.isOn('reassign_maps')) await this.reassign(map);
       void this.policy.wwids
         .add(map.wwid)

@@ -35,6 +35,11 @@ export class NoPathRetry {
     return this.map.device ? (this.map.routing?.queues ?? false) : this.isWanted;
   }
 
+  /** Whether it queues, if a message has overruled the monitor. */
+  get setByMessage(): boolean | undefined {
+    return this.queues === this.askedToQueue ? undefined : this.queues;
+  }
+
   /** Seconds that `no_path_retry` queues for. */
   get seconds(): number {
     const { settings } = this.map;

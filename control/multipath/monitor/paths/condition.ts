@@ -13,6 +13,8 @@ export type Fault = { problem: string } & (
   | { why: 'unusable' }
 );
 
+export const FAILED_BY_COMMAND: Fault = { why: 'unusable', problem: 'failed by a command' };
+
 type Answering = 'up' | 'ghost' | 'delayed';
 
 /** `since` is a time of the daemon's clock. */

@@ -18,6 +18,12 @@ export function flapPolicyOf(settings: Settings): FlapPolicy | undefined {
   return { threshold: 1, forgetRate: watch, recoveryMs: 1000 * wait * settings.number('max_polling_interval')! };
 }
 
+export interface CarriedFlaps {
+  failures: number;
+  goodChecks: number;
+  heldMs: number | undefined;
+}
+
 /** Holds back a path that keeps failing and coming back, until it has stayed up for a while. */
 export class FlapGuard {
   private failures = 0;
@@ -37,6 +43,17 @@ export class FlapGuard {
       this.goodChecks = 0;
     }
     return this.heldSince !== undefined;
+  }
+
+  carry(now: number): CarriedFlaps {
+    const { failures, goodChecks, heldSince } = this;
+    return { failures, goodChecks, heldMs: heldSince === undefined ? undefined : now - heldSince };
+  }
+
+  resume({ failures, goodChecks, heldMs }: CarriedFlaps, now: number): void {
+    this.failures = failures;
+    this.goodChecks = goodChecks;
+    this.heldSince = heldMs === undefined ? undefined : now - heldMs;
   }
 
   forgive(): false {

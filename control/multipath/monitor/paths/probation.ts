@@ -37,6 +37,12 @@ interface Test {
   isReading: boolean;
 }
 
+/** A test that was under way begins anew. */
+export interface CarriedProbation {
+  sinceFailureMs: number | undefined;
+  untilTestMs: number | undefined;
+}
+
 /** Holds back a path that has failed twice in a short time, until few enough of a run of test reads fail. */
 export class Probation {
   private failedAt = -Infinity;
@@ -58,6 +64,19 @@ export class Probation {
     if (now >= this.testAt)
       this.test ??= { policy, endsAt: now + policy.sampleMs, reads: 0, errors: 0, isReading: false };
     return true;
+  }
+
+  carry(now: number): CarriedProbation {
+    const { failedAt, testAt } = this;
+    return {
+      sinceFailureMs: failedAt === -Infinity ? undefined : now - failedAt,
+      untilTestMs: testAt === undefined ? undefined : testAt - now,
+    };
+  }
+
+  resume({ sinceFailureMs = Infinity, untilTestMs }: CarriedProbation, now: number): void {
+    this.failedAt = now - sinceFailureMs;
+    this.testAt = untilTestMs === undefined ? undefined : now + untilTestMs;
   }
 
   forgive(): void {
