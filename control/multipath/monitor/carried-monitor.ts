@@ -5,6 +5,7 @@ import { withoutSecrets } from '../../../core/transports/index.js';
 import type { DeviceMapper } from '../../ioctl/client/client.js';
 import type { MultipathMap } from './maps/map.js';
 import type { Registration } from './maps/registration.js';
+import type { FormerUse } from './paths/comeback.js';
 import { FAILED_BY_COMMAND } from './paths/condition.js';
 import type { CarriedFlaps } from './paths/flap-guard.js';
 import type { Path } from './paths/path.js';
@@ -12,8 +13,7 @@ import type { CarriedProbation } from './paths/probation.js';
 
 interface CarriedPath {
   key: string;
-  /** `aside` is out of use, although it may work. */
-  use: 'serving' | 'aside' | 'down';
+  use: FormerUse;
   disabled: boolean;
   marks: Pick<Path, 'removal' | 'marginal' | 'isHeldBack' | 'failures'>;
   flaps: CarriedFlaps;
@@ -40,7 +40,7 @@ function keyOf({ name, spec }: Path): string {
   return `${name} ${withoutSecrets(spec.uri)}`;
 }
 
-function useOf(path: Path): CarriedPath['use'] {
+function useOf(path: Path): FormerUse {
   if (path.isUsable && path.tableState === 'active') return path.link.obstacle ? 'down' : 'serving';
   return path.disabled || path.isHeldBack || path.isSetAside || path.removal ? 'aside' : 'down';
 }
@@ -81,7 +81,7 @@ export class FormerMonitor {
   }
 
   /** Undefined once it has joined its map. */
-  useOf(path: Path): CarriedPath['use'] | undefined {
+  useOf(path: Path): FormerUse | undefined {
     return this.paths.get(keyOf(path))?.use;
   }
 

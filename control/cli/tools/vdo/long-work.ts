@@ -1,11 +1,29 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf } from '../../../../core/runtime/errors.js';
-import type { Client } from '../../../client.js';
+import type { DeviceMapper } from '../../../ioctl/client/client.js';
+import { ToolClient } from '../../../multipath/multipathd/protocol.js';
+import type { Folder } from '../../../system/site/folder.js';
+import type { Status as StackStatus } from '../../../system/text/status.js';
 import type { Progress } from '../../terminal/progress.js';
 
 const POLL_MS = 100;
 /** The states of a volume that is on its way back, or has just come. */
 const COMING = ['starting', 'waiting', 'suspended', 'running'];
+
+export interface WorkClient extends Pick<DeviceMapper, 'message'> {
+  stackStatus(): Promise<StackStatus>;
+}
+
+export function workClient(dm: DeviceMapper, { multipathdSocket }: Folder): WorkClient {
+  return {
+    message: dm.message.bind(dm),
+    async stackStatus() {
+      const tools = new ToolClient(multipathdSocket);
+      const { stdout } = await tools.run('status', []).finally(() => tools.close());
+      return JSON.parse(stdout) as StackStatus;
+    },
+  };
+}
 
 /** Shows the progress of the work, and resolves with its status once it has ended. */
 export async function followWork<Status extends { running: boolean; totalBlocks: number }>(
@@ -27,7 +45,7 @@ export async function followWork<Status extends { running: boolean; totalBlocks:
 
 /** Starts the work, and resolves with a function that asks for its status, and waits for the volume after a restart. */
 export async function startWork<Status>(
-  client: Client,
+  client: WorkClient,
   name: string,
   work: 'scrub' | 'compact',
 ): Promise<() => Promise<Status>> {

@@ -1,14 +1,13 @@
 import { formatSize } from '../../../../conf/text/sizes.js';
 import type { ScrubStatus, VolumeStatistics } from '../../../../core/volume/index.js';
 import { at, codeOf, invalid, StackError } from '../../../../core/runtime/errors.js';
-import { Client } from '../../../client.js';
 import { DeviceMapper, socketTransport } from '../../../ioctl/client/client.js';
 import { locateFolder } from '../../../system/site/folder.js';
 import { type Command, complain, parseOptions, print, printJson, runSubcommand } from '../../terminal/io.js';
 import { Progress } from '../../terminal/progress.js';
 import { columns } from '../../../system/text/text.js';
 import { compact } from './compact.js';
-import { followWork, startWork } from './long-work.js';
+import { followWork, startWork, workClient } from './long-work.js';
 import { describeReport, VDO_USAGE } from './text.js';
 
 async function requireVolume(dm: DeviceMapper, given: string): Promise<string> {
@@ -96,10 +95,11 @@ const COMMANDS: Record<string, Command> = {
 
   async scrub(args, dir) {
     const { values, positionals } = parseOptions(args, { json: { type: 'boolean' } }, VDO_USAGE, [1, 1]);
-    const client = new Client(locateFolder(dir));
-    const name = await requireVolume(client, positionals[0]!);
+    const folder = locateFolder(dir);
+    const dm = new DeviceMapper(socketTransport(folder.controlSocket));
+    const name = await requireVolume(dm, positionals[0]!);
     const progress = new Progress('scrubbing');
-    const statusOf = await startWork<ScrubStatus>(client, name, 'scrub');
+    const statusOf = await startWork<ScrubStatus>(workClient(dm, folder), name, 'scrub');
     const status = await followWork(statusOf, progress, ({ blocksVerified }) => blocksVerified);
     const { error, problems, problemCount, lost, blocksVerified } = status;
     if (error) throw at(name, new StackError('EIO', `the scrub stopped early: ${error}`));
@@ -117,8 +117,9 @@ const COMMANDS: Record<string, Command> = {
 
   async compact(args, dir) {
     const { values, positionals } = parseOptions(args, { json: { type: 'boolean' } }, VDO_USAGE, [1, 1]);
-    const client = new Client(locateFolder(dir));
-    await compact(client, await requireVolume(client, positionals[0]!), values.json ?? false);
+    const folder = locateFolder(dir);
+    const dm = new DeviceMapper(socketTransport(folder.controlSocket));
+    await compact(workClient(dm, folder), await requireVolume(dm, positionals[0]!), values.json ?? false);
   },
 
   format: async (args, dir) => (await import('./offline.js')).format(args, dir),

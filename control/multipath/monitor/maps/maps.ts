@@ -7,7 +7,6 @@ import { settlesWithin } from '../../../../core/runtime/environment.js';
 import { messageOf, NotOurs, OlderCopy, TryAgain, StackError, Standby } from '../../../../core/runtime/errors.js';
 import { invariant } from '../../../../core/runtime/invariant.js';
 import { differenceBetween, type DiskMemory, survey } from '../../../state/index.js';
-import type { FormerMonitor } from '../carried-monitor.js';
 import { handlerFor } from '../paths/array-kind.js';
 import type { Path } from '../paths/path.js';
 import { UNCHECKED } from '../paths/path-gate.js';
@@ -36,6 +35,13 @@ function release(path: Path): void {
   path.gate.disk.landmarks = undefined;
 }
 
+/** Gives paths and maps what they had before a restart. */
+interface Restoring {
+  onJoined(path: Path): void;
+  onPlanned(map: MultipathMap): void;
+  onCreated(map: MultipathMap): Promise<void>;
+}
+
 /** All maps: who may join one, and when it goes. */
 export class Maps {
   policy!: Policy;
@@ -55,7 +61,7 @@ export class Maps {
     private readonly services: MapServices,
     private readonly memory: DiskMemory,
     private readonly partitions: Partitions,
-    private readonly former: FormerMonitor,
+    private readonly former: Restoring,
     /** The UUID of the device that has this name, if one has. */
     ownerOf: (name: string) => string | undefined,
   ) {

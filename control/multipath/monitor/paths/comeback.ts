@@ -1,6 +1,8 @@
 import { deferred } from '../../../../core/runtime/async.js';
-import type { FormerMonitor } from '../carried-monitor.js';
 import type { CheckResult, Path } from './path.js';
+
+/** What a path did before a restart. One that is `aside` was out of use, although it may work. */
+export type FormerUse = 'serving' | 'aside' | 'down';
 
 /** Follows the first checks after a restart, to tell which of them clients need not wait for. */
 export class Comeback {
@@ -11,7 +13,7 @@ export class Comeback {
   private readonly onStandby = new Set<string | undefined>();
   private readonly recovered: Path[] = [];
 
-  constructor(private readonly former: Pick<FormerMonitor, 'useOf'>) {}
+  constructor(private readonly former: { useOf(path: Path): FormerUse | undefined }) {}
 
   /** Resolves once the paths that have answered will do for a start. It never does without a restart. */
   get canServe(): Promise<void> {
