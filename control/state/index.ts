@@ -16,6 +16,7 @@ export { SystemIds } from './system-ids.js';
 export { differenceBetween } from './same-disk.js';
 export {
   isBare,
+  isNameReused,
   isPathName,
   awayLowers,
   describeDevice,

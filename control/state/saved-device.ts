@@ -1,4 +1,5 @@
 // What `tables/MINOR.json` holds. Its lines name devices in ways that outlast their numbers.
+import { createHash } from 'node:crypto';
 import { isAbsolute } from 'node:path';
 import { EVERYTHING } from '../../core/block/overlay.js';
 import { parseUuid } from '../../core/formats/lvm/index.js';
@@ -22,12 +23,15 @@ import { isUri } from '../../core/transports/index.js';
 import { formerKnowledge } from './earlier-records.js';
 
 export const MAPPED_PREFIX = '/dev/mapper/';
+const DEVICE_NUMBER = /(?<=^|\s|meta_device:)\d+:\d+(?!\S)/g;
 
 export interface SavedLower {
   /** A file, a URI, a path or `/dev/mapper/NAME`. */
   source: string;
   uuid?: string | undefined;
   identity?: string | undefined;
+  /** Set once that device has been given up: the digest of its table. A device that takes its name must have the same. */
+  formerTable?: string | undefined;
   /** The ranges of it that the table owns, and that have no header to show if another has written there. */
   owned?: [start: number, end: number][] | undefined;
 }
@@ -177,6 +181,19 @@ export function mappedLower(mapper: Mapper, { source, uuid }: SavedLower): Mappe
   return uuid ? mapper.withUuid(uuid) : mapper.named(source.slice(MAPPED_PREFIX.length));
 }
 
+/** Equal for two tables that lead to the same data, whatever their devices' numbers and their own length. */
+export function digestOf({ lines, devices }: SavedTable): string {
+  const nameOf = (number: string): string => (devices[number] ? lastingName(devices[number]) : number);
+  const words = lines.map(({ start, type, parameters }) => [start, type, parameters.replace(DEVICE_NUMBER, nameOf)]);
+  return createHash('sha256').update(JSON.stringify(words)).digest('hex');
+}
+
+/** Whether the device was given up, and one with another table now has its name. */
+export function isNameReused(mapper: Mapper, lower: SavedLower): boolean {
+  const table = lower.formerTable === undefined ? undefined : mappedLower(mapper, lower)?.live;
+  return !!table && digestOf(describeTable(table, 'file')) !== lower.formerTable;
+}
+
 /** If it is open. */
 export function openLower(mapper: Mapper, lower: SavedLower): Entry | undefined {
   const { registry } = mapper;
@@ -199,6 +216,8 @@ export function presentName(mapper: Mapper, lower: SavedLower, mustBeSame: boole
   if (!isUsable) throw new NotYet(`${source} does not exist`);
   if (mustBeSame && identity?.startsWith('volume') && device.identity && device.identity !== identity)
     throw new NotOurs(`${source} was the ${identity}, and is now the ${device.identity}`);
+  if (mustBeSame && isNameReused(mapper, lower))
+    throw new NotOurs(`${source} was given up, and the device that now has its name has another table`);
   return MAPPED_PREFIX + device.name;
 }
 
@@ -233,9 +252,7 @@ export function requestFor(
   };
   const names = new Map(Object.entries(table.devices).map(([number, lower]) => [number, nameOf(number, lower)]));
   const restore = (parameters: string): string =>
-    parameters.replace(/(?<=^|\s|meta_device:)\d+:\d+(?!\S)/g, (number) =>
-      names.has(number) ? escapeWord(names.get(number)!) : number,
-    );
+    parameters.replace(DEVICE_NUMBER, (number) => (names.has(number) ? escapeWord(names.get(number)!) : number));
   return {
     lines: table.lines.map((line) => ({ ...line, parameters: restore(line.parameters) })),
     readOnly: table.readOnly,

@@ -12,6 +12,8 @@ import { RecordFolder } from './record-folder.js';
 import {
   awayLowers,
   describeDevice,
+  digestOf,
+  isNameReused,
   isSameLower,
   isSavedBare,
   isSound,
@@ -87,6 +89,8 @@ export class SavedTables {
   private readonly copies = new Map<string, boolean>();
   private readonly dropped = new WeakSet<SavedDevice>();
   private readonly firstNames = new WeakMap<MappedDevice, string>();
+  /** By name, the digests of the tables that were given up while they waited. */
+  private readonly formerTables = new Map<string, string>();
   private carriedKeys: CarriedKeys | undefined;
   /** The slots with something that is not back yet. */
   readonly pending = new Set<Slot>();
@@ -226,6 +230,8 @@ export class SavedTables {
     if (!change.removed) await this.forgetFormerNames();
     const slot = this.slotOf(device.minor);
     const { name } = device;
+    const isNewName = device.live ? !!change.name && device.openCount === 0 : !!change.live;
+    const missed = change.removed && device.live && this.isAwaited(device) ? describeDevice(device) : undefined;
     let notes: Notes = {};
     const upcoming = (): SavedDevice | undefined => {
       if (device.removed) throw new StackError('ENXIO', `${name} was removed`);
@@ -246,6 +252,8 @@ export class SavedTables {
       this.settle(slot, device.removed ? undefined : device);
       if (notes.replaces !== undefined) this.drop(this.slots.get(notes.replaces)!);
       if (change.name) this.followRename(slot.minor, name, change.name);
+      if (isNewName) this.noteNamesake(device);
+      if (missed && device.removed) this.giveUp(missed);
       if (change.name ?? change.uuid) for (const minor of this.slots.keys()) this.folder.markStale(String(minor));
     });
     await this.folder.saveStale().catch(savedLater);
@@ -360,7 +368,7 @@ export class SavedTables {
   }
 
   private drop(slot: Slot): void {
-    if (slot.waiting) this.dropped.add(slot.waiting);
+    if (slot.waiting) this.giveUp(slot.waiting);
     this.settle(slot, undefined);
     this.folder.markStale(String(slot.minor));
     this.dropLeftovers();
@@ -381,20 +389,42 @@ export class SavedTables {
     }
   }
 
+  /** Its name is free from now on, and nothing that stood on it may take other data for its own. */
+  private giveUp(record: SavedDevice): void {
+    const { minor, name, uuid, lostBecause, unsavedBecause, isCopy } = record;
+    this.dropped.add(record);
+    // These are known by a UUID, or are meant to be made anew.
+    if (uuid || lostBecause || unsavedBecause || isCopy) return;
+    const digest = digestOf(record);
+    if (!this.formerTables.has(name)) this.formerTables.set(name, digest);
+    this.changeLowers(minor, name, (lower) => (lower.formerTable = digest));
+  }
+
+  /** The clients that come back to its name may have had other data there. */
+  private noteNamesake(device: MappedDevice): void {
+    const lower = { source: MAPPED_PREFIX + device.name, formerTable: this.formerTables.get(device.name) };
+    if (isNameReused(this.mapper, lower)) this.mapper.contract.handovers.noteOtherData(device);
+  }
+
   private followRename(minor: number, from: string, to: string): void {
-    const rename = (lower: SavedLower, upper: number): void => {
-      if (lower.source !== MAPPED_PREFIX + from) return;
-      lower.source = MAPPED_PREFIX + to;
+    this.changeLowers(minor, from, (lower) => (lower.source = MAPPED_PREFIX + to));
+  }
+
+  /** Changes what the tables that wait for that device say of it. Those that waited for an earlier one of its name stay. */
+  private changeLowers(minor: number, name: string, change: (lower: SavedLower) => void): void {
+    const visit = (lower: SavedLower, upper: number): void => {
+      if (lower.source !== MAPPED_PREFIX + name || lower.formerTable !== undefined) return;
+      change(lower);
       this.folder.markStale(String(upper));
     };
     for (const { waiting, waitingInactive, minor: upper } of this.pending) {
       for (const { devices } of waiting ? tablesOf(waiting) : [waitingInactive!]) {
         // A member that was away when the record was written has no minor in it.
         for (const [number, lower] of Object.entries(devices))
-          if (number === `${MAPPED_MAJOR}:${minor}` || number.startsWith('0:')) rename(lower, upper);
+          if (number === `${MAPPED_MAJOR}:${minor}` || number.startsWith('0:')) visit(lower, upper);
       }
     }
     for (const { live, minor: upper } of this.lacking)
-      for (const standIn of live?.standIns ?? []) rename(awayLowers.get(standIn)!, upper);
+      for (const standIn of live?.standIns ?? []) visit(awayLowers.get(standIn)!, upper);
   }
 }

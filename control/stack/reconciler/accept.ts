@@ -4,7 +4,7 @@ import { retriedLater } from '../../../core/runtime/dropped.js';
 import { OlderCopy, StackError } from '../../../core/runtime/errors.js';
 import { diskOfMap, type Path } from '../../multipath/monitor/index.js';
 import { type Host, pathsMeant, reinstatePath } from '../../multipath/multipathd/actions.js';
-import { describeLower, lowersOf, MAPPED_PREFIX, type SavedLower } from '../../state/index.js';
+import { describeLower, isNameReused, lowersOf, MAPPED_PREFIX, type SavedLower } from '../../state/index.js';
 import type { Records } from './records.js';
 import type { Restorer } from './restorer.js';
 import type { Volumes } from './volumes.js';
@@ -132,7 +132,7 @@ export async function accept(site: Site, name: string): Promise<void> {
   await facts.accept(name);
   if (slot?.waiting) {
     const lowers = lowersOf(slot.waiting);
-    const refused = lowers.filter((lower) => records.isRefused(lower));
+    const refused = lowers.filter((lower) => records.isRefused(lower) || isNameReused(mapper, lower));
     // Where all have gone back together, none is better than another.
     const replaced = refused.length < lowers.length ? refused.map(lastingName) : [];
     const owner = nameOfDevice(slot.waiting);
@@ -156,6 +156,7 @@ export async function accept(site: Site, name: string): Promise<void> {
     const lowers = [...dependencies.values()].map(describeLower);
     const given = new Set((await giveUp(site, lowers, owner)).map(({ source }) => source));
     for (const target of targets) await target.accept?.();
+    for (const lower of lowers) if (isNameReused(mapper, lower)) lower.formerTable = undefined;
     const away = standIns.map((standIn) => describeLower(standIn).source);
     await records.forgetDisks(away.filter((source) => given.has(source)));
     for (const entry of dependencies.values()) {

@@ -32,6 +32,11 @@ export class Handovers {
     };
   }
 
+  /** For a device that has taken the name of one with other content. */
+  noteOtherData(device: Stacked): void {
+    this.latest.set(device, ++this.count);
+  }
+
   /** Empty if nobody else has had it or a device below, and otherwise new each time. Ask once it has come up. */
   markOf(device: Stacked): string {
     const count = this.latestUnder(device);
