@@ -1,6 +1,7 @@
 // What the contract of every device means for a volume's disks, whose lease is that of another device.
 import test from 'ava';
 import { readBytes } from '../../dist/core/block/block-device.js';
+import { deferred } from '../../dist/core/runtime/async.js';
 import { StackError } from '../../dist/core/runtime/errors.js';
 import { Volume } from '../../dist/core/volume/index.js';
 import { Machine } from '../simulation/daemon/machine.js';
@@ -15,7 +16,8 @@ function withDisk(title, body) {
     storage.disk.isBlank = true;
     machine.ini = '[volume.data]\ndevice = nbd://gateway/far\n';
     const start = () => machine.start().then(() => machine.life.ready);
-    const ask = (request) => machine.life.stack.namedDisks.answer(JSON.stringify({ volume: 'data', ...request }));
+    const ask = (request, hasLeft) =>
+      machine.life.stack.namedDisks.answer(JSON.stringify({ volume: 'data', ...request }), hasLeft);
     const open = (name, peer) => machine.life.stack.mapper.open(name, peer).handle;
     const play = async () => {
       await start();
@@ -48,3 +50,33 @@ withDisk("a disk's client hears that another host has died with the volume", asy
   await t.throwsAsync(handle.flush(), { message: /have been lost/ });
   await t.notThrowsAsync(handle.flush());
 });
+
+for (const request of [
+  { ask: 'destroy', name: 'vm' },
+  { ask: 'destroy', name: 'vm@empty' },
+  { ask: 'rollback', name: 'vm@empty' },
+  { ask: 'resize', name: 'vm', bytes: 4096 },
+]) {
+  withDisk(
+    `a ${request.ask} of ${request.name} that is given up while the disk hangs is not done`,
+    async (t, parts) => {
+      const { machine, storage, ask, open } = parts;
+      await ask({ ask: 'snapshot', names: ['vm@empty'] });
+      const client = machine.life.stack.mapper.open('data/vm', machine.newPeer());
+      await client.handle.write(4096, DATA);
+      await client.handle.flush();
+      client.close();
+      const before = await ask({ ask: 'list' });
+      const outage = deferred();
+      storage.disk.onRequest = () => outage.promise;
+      let hasLeft = false;
+      const answer = ask(request, () => hasLeft);
+      await machine.clock.sleep(1000);
+      hasLeft = true;
+      outage.resolve();
+      t.like(await answer, { code: 'EINTR' });
+      t.deepEqual(await ask({ ask: 'list' }), before);
+      t.deepEqual(await readBytes(open('data/vm'), 4096, DATA.length), DATA);
+    },
+  );
+}

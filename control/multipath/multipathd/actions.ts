@@ -29,7 +29,7 @@ export interface Host {
   /** Answers the request of "dmstack restart", unless it ends the process first. */
   restart(request: string): Promise<unknown>;
   /** Answers the requests of "dmstack disk". */
-  readonly namedDisks: { answer(request: string): Promise<unknown> };
+  readonly namedDisks: { answer(request: string, hasLeft?: () => boolean): Promise<unknown> };
 }
 
 const POLL_MS = 10;

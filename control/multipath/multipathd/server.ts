@@ -34,7 +34,7 @@ async function multipathd(host: Host, [line = '']: string[]): Promise<ToolReply>
   }
 }
 
-const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> = {
+const TOOLS: Record<string, (host: Host, args: string[], hasLeft?: () => boolean) => Promise<ToolReply>> = {
   multipathd,
   multipath: runMultipath,
   mpathpersist: runPersist,
@@ -42,8 +42,8 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
     host.takeover(name, flag === '--holder-is-off').then(() => ({ stdout: '', stderr: '', exitCode: 0 })),
   fault: runFault,
   rescan: (host) => host.rescan(),
-  disk: async (host, [request = '']) => ({
-    stdout: JSON.stringify(await host.namedDisks.answer(request)),
+  disk: async (host, [request = ''], hasLeft) => ({
+    stdout: JSON.stringify(await host.namedDisks.answer(request, hasLeft)),
     stderr: '',
     exitCode: 0,
   }),
@@ -63,10 +63,10 @@ const TOOLS: Record<string, (host: Host, args: string[]) => Promise<ToolReply>> 
   accept: (host, [name = '']) => host.accept(name).then(() => TOOLS.status!(host, [])),
 };
 
-export async function runTool(host: Host, { tool, args }: ToolRequest): Promise<ToolReply> {
+export async function runTool(host: Host, { tool, args }: ToolRequest, hasLeft?: () => boolean): Promise<ToolReply> {
   try {
     if (!Object.hasOwn(TOOLS, tool)) throw invalid(`this daemon has no tool "${tool}"; restart it after an upgrade`);
-    return await TOOLS[tool]!(host, args);
+    return await TOOLS[tool]!(host, args, hasLeft);
   } catch (error) {
     return { stdout: '', stderr: `${messageOf(error)}\n`, exitCode: 1 };
   }
@@ -82,6 +82,7 @@ async function answerLine(host: Host, request: string): Promise<string> {
 export function createMultipathdServer(host: Host): FramedServer {
   async function serve(conversation: Conversation): Promise<void> {
     const { wire } = conversation;
+    const hasLeft = (): boolean => wire.closed;
     for (;;) {
       const header = await wire.read(LENGTH_BYTES);
       conversation.progress = () => ({ unanswered: [header] });
@@ -90,7 +91,9 @@ export function createMultipathdServer(host: Host): FramedServer {
       const request = text.startsWith('{') ? (JSON.parse(text) as ToolRequest) : undefined;
       // The answer to a restart is for the next process to give.
       conversation.progress = () => (request?.tool === 'restart' ? { unanswered: [header, body] } : UNDER_WAY);
-      const reply = encodePacket(request ? JSON.stringify(await runTool(host, request)) : await answerLine(host, text));
+      const reply = encodePacket(
+        request ? JSON.stringify(await runTool(host, request, hasLeft)) : await answerLine(host, text),
+      );
       conversation.progress = () => ({ unanswered: [] });
       await new Promise<void>((resolve) => wire.send(reply, resolve));
     }

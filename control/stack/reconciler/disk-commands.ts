@@ -26,6 +26,8 @@ export class DiskCommands implements DiskHandlers {
     private readonly devices: DiskDevices,
     private readonly volume: Volume,
     private readonly environment: Environment,
+    /** Whether the client that asks has gone. */
+    private readonly hasLeft: () => boolean,
   ) {
     this.plans = volume.disks.plans;
   }
@@ -48,7 +50,7 @@ export class DiskCommands implements DiskHandlers {
     return this.changing(async () => {
       const disk = this.plans.findDisk(name);
       if (bytes < BLOCK) throw invalid(`${bytes} bytes are less than a block; give the size a unit, as in 20G`);
-      if (blocksFor(bytes) < disk.row.blocks) await this.devices.close(disk);
+      if (blocksFor(bytes) < disk.row.blocks) await this.closeForGood(disk);
       await this.writing(() => this.volume.disks.resize(name, bytes));
     });
   }
@@ -68,7 +70,7 @@ export class DiskCommands implements DiskHandlers {
 
   destroy({ name }: DiskRequest<'destroy'>): Answer<'destroy'> {
     return this.changing(async () => {
-      await this.devices.close(this.plans.find(name));
+      await this.closeForGood(this.plans.find(name));
       await this.apply(this.plans.destroy(name));
     });
   }
@@ -92,7 +94,7 @@ export class DiskCommands implements DiskHandlers {
     return this.changing(async () => {
       const disk = this.plans.findSnapshot(name).owner!;
       this.devices.requireNoNamesake(disk.name);
-      await this.devices.close(disk);
+      await this.closeForGood(disk);
       await this.apply(this.plans.rollback(name));
     });
   }
@@ -155,7 +157,7 @@ export class DiskCommands implements DiskHandlers {
         if (header) await this.writing(() => volume.disks.trim(staged, header.blocks));
         plan.puts();
         const present = volume.disks.catalog.named(name);
-        if (present) await devices.close(present);
+        if (present) await this.closeForGood(present);
         devices.requireNoNamesake(name);
         await this.apply(plan);
       } finally {
@@ -195,6 +197,13 @@ export class DiskCommands implements DiskHandlers {
     if (Buffer.byteLength(deviceNameOf(this.devices.device.name, name)) >= NAME_BYTES)
       throw invalid(`with the volume's name, "${name}" has over ${NAME_BYTES - 1} characters; use a shorter one`);
     this.devices.requireNoNamesake(name);
+  }
+
+  /** Before a disk's content goes. An outage holds the command here, so that one that is interrupted has done nothing. */
+  private async closeForGood(disk: Disk): Promise<void> {
+    await this.devices.close(disk);
+    await this.writing(() => this.volume.verifyLease());
+    if (this.hasLeft()) throw new StackError('EINTR', `the command was given up, so ${disk.name} is left as it was`);
   }
 
   /** Afterwards the devices are as the volume says, whether or not `work` has succeeded. */

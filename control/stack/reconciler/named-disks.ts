@@ -97,12 +97,12 @@ export class NamedDisks implements DeviceProvider {
     return this.byVolume.get(device)?.giveWay(deferred);
   }
 
-  async answer(text: string): Promise<DiskAnswer> {
+  async answer(text: string, hasLeft = (): boolean => false): Promise<DiskAnswer> {
     try {
       const request = JSON.parse(text) as DiskRequest;
       if (!ASKS.has(request.ask)) throw invalid(`this daemon cannot "${request.ask}"; restart it after an upgrade`);
       const isForAll = request.ask === 'list' && request.volume === undefined;
-      return { value: await (isForAll ? this.listAll() : this.run(request)) };
+      return { value: await (isForAll ? this.listAll() : this.run(request, hasLeft)) };
     } catch (error) {
       return { code: codeOf(error), message: messageOf(error) };
     }
@@ -122,7 +122,10 @@ export class NamedDisks implements DeviceProvider {
     ).flat();
   }
 
-  private async run(request: DiskRequest): Promise<DiskRequests[DiskRequest['ask']][1]> {
+  private async run(
+    request: DiskRequest,
+    hasLeft = (): boolean => false,
+  ): Promise<DiskRequests[DiskRequest['ask']][1]> {
     const { mapper } = this.site;
     const { ask, volume: name = '' } = request;
     if (ask === 'absent') return this.absentVolumes();
@@ -132,7 +135,7 @@ export class NamedDisks implements DeviceProvider {
     if (device.staysSuspended) throw new StackError('EBUSY', `${name} is suspended; resume it first`);
     const volume = device.live?.segments.length === 1 ? volumeOf(device.live.segments[0]!.target) : undefined;
     if (!volume) throw invalid(`${name} is not a volume; "dmsetup ls --target vdo" lists them`);
-    const commands = new DiskCommands(this.devicesOf(device), volume, mapper.environment);
+    const commands = new DiskCommands(this.devicesOf(device), volume, mapper.environment, hasLeft);
     try {
       return await commands[ask](request as never);
     } catch (error) {
