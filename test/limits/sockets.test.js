@@ -11,6 +11,7 @@ import { createNbdServer } from '../../dist/core/protocols/nbd/server/server.js'
 import { FramedSocket } from '../../dist/core/protocols/wire/framed-socket.js';
 import { StackError } from '../../dist/core/runtime/errors.js';
 import { localMapper } from '../support/mapper.js';
+import { option } from '../support/raw-nbd.js';
 import { Site } from '../support/site.js';
 import { eventually, sleep } from '../support/system.js';
 
@@ -24,8 +25,11 @@ function dial(t, address) {
 
 test.serial('[full] a socket takes 2,048 clients, and more once some have left', async (t) => {
   const site = await new Site(t).start();
+  await site.client.create('d', '0 8 zero');
   const greeted = async () => {
     const wire = dial(t, { path: site.file('nbd.sock') });
+    // One that stays in its handshake is dropped after a while.
+    wire.send(Buffer.concat([u32(3), option(1, Buffer.from('d'))]));
     return wire.read(18).then(
       () => wire,
       () => undefined,

@@ -3,8 +3,6 @@ import { eventually, run, start, succeed } from './system.js';
 
 export const IQN = 'iqn.2026-01.test:array';
 
-export { freePort };
-
 /** Debian's tgtd on loopback, with two portals and one LUN for each `[image, block size]`. */
 export async function startTgt(site, disks, host = '127.0.0.1', daemonEnv = {}) {
   const ports = [await freePort(), await freePort()];

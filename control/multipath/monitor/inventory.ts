@@ -2,9 +2,9 @@ import type { Configuration } from '../../../conf/settings/configuration.js';
 import type { PathSpec } from '../../../conf/stack-ini.js';
 import type { BlockDevice } from '../../../core/block/block-device.js';
 import type { Mapper } from '../../../core/mapper/index.js';
-import { ignore } from '../../../core/runtime/async.js';
+import { coalesced, ignore } from '../../../core/runtime/async.js';
 import { allEnded, retriedLater } from '../../../core/runtime/dropped.js';
-import { type Clock, type Environment, settlesWithin, sleep } from '../../../core/runtime/environment.js';
+import { type Clock, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import type { StateFiles } from '../../system/site/files.js';
 import type { MultipathMap } from './maps/map.js';
@@ -77,6 +77,8 @@ export class PathInventory {
   private readonly retiring = new Set<Path>();
   /** First checks that nobody waits for any more. */
   private readonly late = new Set<Promise<unknown>>();
+  /** Set while a dropped path waits for its successor. */
+  private isSweepDue = false;
 
   constructor(
     private readonly monitor: Watch,
@@ -163,9 +165,11 @@ export class PathInventory {
     const dropped = this.paths.listed.filter(
       (path) => mayGo(path) && !this.wanted.has(path.name) && !this.isHeld(path),
     );
+    const free = dropped.filter((path) => !this.awaitsSuccessor(path));
+    this.isSweepDue = free.length < dropped.length;
     await whileProgressing(
       clock,
-      dropped.map((path) => this.retire(path, false)),
+      free.map((path) => this.retire(path, false)),
     );
   }
 
@@ -184,6 +188,7 @@ export class PathInventory {
       void this.monitor.schedule(map, () => this.maps.realise(map));
     const freed = this.unopened().filter(({ name }) => !this.paths.withNumber(this.wanted.get(name)!.number));
     if (freed.length > 0 && this.retiring.size === 0) void this.adopt(false, []);
+    if (this.isSweepDue) void this.sweep();
   }
 
   private want(): void {
@@ -220,6 +225,14 @@ export class PathInventory {
     return Boolean(
       device && map.paths.every((member) => this.isOutdated(member)) && this.options.isStillNeeded(device),
     );
+  }
+
+  /** Whether its map has only outdated paths, and one that may take their place has yet to answer. */
+  private awaitsSuccessor(path: Path): boolean {
+    const map = this.maps.of(path);
+    if (!map?.paths.every((member) => this.isOutdated(member))) return false;
+    const isNew = (other: Path): boolean => other.state === 'unchecked' && other.isMonitored && !this.isOutdated(other);
+    return this.paths.listed.some((other) => isNew(other) && (other.wwid ?? map.wwid) === map.wwid);
   }
 
   /** Opens what is new, then checks and groups every wanted path, or only those named. Calls may overlap. */
@@ -287,38 +300,57 @@ export class PathInventory {
   async gather(paths: readonly Path[]): Promise<void> {
     const { checker, former } = this.monitor;
     const { clock } = this.environment;
-    const conclude = async (path: Path, state: CheckResult | void, mayCreate: boolean): Promise<void> => {
-      if (state && !this.monitor.isStopped)
-        await checker.conclude(path, state, mayCreate).catch((error: unknown) => this.monitor.report(path, error));
-    };
-    const states = new Map<Path, CheckResult | void>();
-    let isLate = false;
+    const answers = new Map<Path, CheckResult | void>();
+    const silent = new Set(paths);
     const comeback = new Comeback(former);
     const probes = paths.map(async (path) => {
       // The link keeps the reason why it cannot connect, and tries again.
       const state = await (path.blacklisted ? path.link.connect().catch(ignore) : checker.probe(path));
       comeback.note(path, state);
-      if (!isLate) return void states.set(path, state);
-      if (comeback.lacksActivePort(path)) await sleep(clock, MAX_WAIT_MS);
-      await conclude(path, state, true);
+      answers.set(path, state);
+      silent.delete(path);
+    });
+    const unanswered = (): Promise<void>[] => probes.filter((_, i) => silent.has(paths[i]!));
+    // Slow paths wait for each other too. A port on standby answers first, and alone it would take the disk over.
+    const admitLate = coalesced(async () => {
+      if (answers.size === 0) return;
+      await whileProgressing(clock, unanswered());
+      await this.conclude(paths, answers);
+      for (const map of this.maps.all().filter(({ name }) => name === undefined))
+        await this.leaveIfSlow([this.monitor.schedule(map, () => this.maps.realise(map))]);
     });
     const hurried = comeback.canServe.then(() => whileProgressing(clock, probes, HURRIED_WAIT_MS));
-    await Promise.race([this.leaveIfSlow(probes), hurried]);
-    isLate = true;
+    await Promise.race([whileProgressing(clock, probes), hurried]);
+    this.follow(unanswered().map((probe) => probe.then(admitLate)));
     for (const path of comeback.suspects()) {
-      states.delete(path);
+      answers.delete(path);
       path.untilCheck = 1;
     }
+    await this.conclude(paths, answers);
+  }
+
+  /** Acts on the answers, and empties them. The caller makes the new maps, so that each starts with all its paths. */
+  private conclude(paths: readonly Path[], answers: Map<Path, CheckResult | void>): Promise<void> {
+    const { monitor } = this;
     // A port on standby cannot be read, so it comes after those that can.
-    const inOrder = paths.toSorted(
-      (one, other) => Number(states.get(one) === 'ghost') - Number(states.get(other) === 'ghost'),
-    );
-    await this.leaveIfSlow(inOrder.map((path) => conclude(path, states.get(path), false)));
+    const rank = (path: Path): number => Number(answers.get(path) === 'ghost');
+    const inOrder = paths.toSorted((one, other) => rank(one) - rank(other));
+    const work = inOrder.map(async (path) => {
+      const state = answers.get(path);
+      if (state && !monitor.isStopped)
+        await monitor.checker.conclude(path, state, false).catch((error: unknown) => monitor.report(path, error));
+    });
+    answers.clear();
+    return this.leaveIfSlow(work);
+  }
+
+  private follow(work: Promise<void>[]): void {
+    const all: Promise<unknown> = Promise.allSettled(work).then(() => this.late.delete(all));
+    this.late.add(all);
   }
 
   private async leaveIfSlow(work: Promise<void>[]): Promise<void> {
-    const all: Promise<unknown> = Promise.allSettled(work).then(() => this.late.delete(all));
-    this.late.add(all);
+    this.follow(work);
     await whileProgressing(this.environment.clock, work);
   }
 

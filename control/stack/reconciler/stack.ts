@@ -4,7 +4,13 @@ import { type MappedDevice, Mapper, type Succession } from '../../../core/mapper
 import type { Endpoint } from '../../../core/protocols/initiator/connection.js';
 import { deferred, Mutex } from '../../../core/runtime/async.js';
 import { savedLater } from '../../../core/runtime/dropped.js';
-import { type Environment, settlesWithin, sleep, type Timer } from '../../../core/runtime/environment.js';
+import {
+  type Environment,
+  settlesUnlessBlocked,
+  settlesWithin,
+  sleep,
+  type Timer,
+} from '../../../core/runtime/environment.js';
 import { messageOf, StackError } from '../../../core/runtime/errors.js';
 import { isDiskDevice, splitDiskName } from '../../../core/target-api/disk-names.js';
 import { TARGET_TYPES } from '../../../core/targets/index.js';
@@ -45,7 +51,7 @@ const MAPS_FIRST_MS = 250;
 /** How long a start waits for paths that neither answer nor refuse. */
 const SILENT_PATHS_MS = 10_000;
 /** A map that queues for its paths does not answer the read of its partition table. */
-const PARTITIONS_MS = 1000;
+const PARTITIONS_WAIT = { stepMs: 1000, longestMs: 5000 };
 /** For work that hangs where we cannot see why, as on a network file system. */
 const LONGEST_WAIT_MS = { start: 60_000, reconfigure: 5000, stop: 10_000 };
 
@@ -200,7 +206,7 @@ export class Stack implements Host {
       if (setup.stack.arrays.length > 0)
         await settlesWithin(clock, SILENT_PATHS_MS, isFirstScan ? scan.done : scan.soon);
       await settlesWithin(clock, SILENT_PATHS_MS, monitor.inventory.stragglers());
-      await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
+      await this.untilPartitioned();
       await this.settle(LONGEST_WAIT_MS.start);
       if (carried)
         await settlesWithin(clock, LONGEST_WAIT_MS.reconfigure, restoreUnfinished(mapper, carried.unfinished));
@@ -226,7 +232,7 @@ export class Stack implements Host {
       this.kick();
       await maps;
       await scan.soon;
-      await settlesWithin(this.mapper.environment.clock, PARTITIONS_MS, this.monitor.partitioned());
+      await this.untilPartitioned();
       await this.settle(LONGEST_WAIT_MS.reconfigure);
       const failure = this.volumes.failure();
       if (failure) throw failure;
@@ -279,7 +285,7 @@ export class Stack implements Host {
     const down = monitor.paths.listed.filter(({ spec, state }) => spec.array !== undefined && state === 'down');
     const checks = [monitor.inventory.stragglers(), ...down.map((path) => monitor.check(path))];
     await settlesWithin(clock, SILENT_PATHS_MS, Promise.all(checks));
-    await settlesWithin(clock, PARTITIONS_MS, monitor.partitioned());
+    await this.untilPartitioned();
     await this.settle(LONGEST_WAIT_MS.reconfigure);
     if (this.state === 'stopping') throw new StackError('ESHUTDOWN', 'the daemon is stopping');
     return rescanReport(arrays.findings(), monitor, before);
@@ -416,6 +422,12 @@ export class Stack implements Host {
     if ((map && monitor.partitions.isInUse(map)) || records.awaitedWwids().includes(wwid)) return true;
     const devices = [...volumes.byName.values()].map(({ spec }) => spec.device.replace(MAPPED_PREFIX, ''));
     return devices.some((device) => pathsMeant(this, device).some((path) => path.wwid === wwid));
+  }
+
+  private async untilPartitioned(): Promise<void> {
+    const { mapper, monitor } = this;
+    const isBlocked = (): boolean => monitor.maps.list().some(({ device }) => device?.obstacle);
+    await settlesUnlessBlocked(mapper.environment.clock, PARTITIONS_WAIT, monitor.partitioned(), isBlocked);
   }
 
   private async settle(limitMs: number): Promise<void> {

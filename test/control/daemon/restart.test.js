@@ -37,10 +37,10 @@ import { Ledger, startLoad } from '../../support/handover.js';
 import { Installation } from '../../support/installation.js';
 import { A, B, Life, volumeOn } from '../../support/life.js';
 import { piecesIn } from '../../support/memory-scan.js';
+import { freePort } from '../../support/ports.js';
 import { defaults, openNbd, pathSections, readBytes } from '../../support/site.js';
 import { eventually, MiB, start, startUntilReady, succeed } from '../../support/system.js';
 import { fullTest, testWith } from '../../support/test-with.js';
-import { freePort } from '../../support/tgt.js';
 
 const { READ, WRITE, DISCONNECT, WRITE_ZEROES } = Command;
 const { GO, STRUCTURED_REPLY } = Option;

@@ -31,11 +31,6 @@ export class Comeback {
     if (served.size > 0 && onStandby.size === 0) this.serving.resolve();
   }
 
-  /** Whether only ports on standby have answered for the disk of a path from before the restart. */
-  lacksActivePort(path: Path): boolean {
-    return this.former.useOf(path) !== undefined && this.onStandby.has(path.wwid);
-  }
-
   /** They were down, and a gateway that answers may still hang at a read. Their maps can be made without them. */
   suspects(): Path[] {
     return this.recovered.filter(({ wwid }) => this.served.has(wwid));

@@ -225,3 +225,35 @@ test('getprhold tells what setprhold and unsetprhold have said', async (t) => {
     answers.push(await rig.multipathd(`${verb}prhold map lun0`));
   t.deepEqual(answers, ['unknown', 'ok', 'set', 'ok', 'unset']);
 });
+
+function delayLogin({ clock }, gateway, milliseconds) {
+  const connect = gateway.connect.bind(gateway);
+  gateway.connect = (options) => clock.sleep(milliseconds).then(() => connect(options));
+}
+
+test('paths that are all slow make their map together, so a port on standby takes nothing over', async (t) => {
+  let activations = 0;
+  const rig = await start(t, QUICK, (made) => {
+    const { sda, sdb } = made.gateways;
+    const activate = async () => void activations++;
+    sda.portAccess = { kind: 'alua', query: async () => ({ state: 'optimized' }), activate: async () => {} };
+    sdb.portAccess = { kind: 'alua', query: async () => ({ state: 'standby' }), activate };
+    sdb.pingAnswer = 'standby';
+    delayLogin(made, sda, 2800);
+    delayLogin(made, sdb, 2400);
+  });
+  const loads = await rig.multipathd('show maps raw format %2');
+  t.deepEqual([await rig.paths('%m %T'), loads, activations], ['lun0 ready,lun0 ghost', '1', 0]);
+});
+
+test('a path that stack.ini has dropped serves until its slow successor has joined', async (t) => {
+  const rig = await start(t, QUICK, ({ sections }) => (sections.sdb = null));
+  t.teardown(rig.stack.mapper.open('lun0').close);
+  delayLogin(rig, rig.gateways.sdb, 3000);
+  rig.sections = { sda: null };
+  rig.writeFiles(defaults(...QUICK));
+  const reconfigured = rig.command('multipathd', 'reconfigure');
+  await t.notThrowsAsync(readFor(rig, 5000, 50));
+  await rig.clock.run(reconfigured);
+  t.is(await rig.paths('%d %t'), 'sdb active');
+});
