@@ -121,12 +121,20 @@ int ask_daemon(uint32_t request, const char *name, dev_t number, struct dm_ioctl
   return call_daemon(request, answer, 0) ? fail(ENOENT) : 0;
 }
 
+/** For the device that the header of another request names. */
+int ask_status(struct dm_ioctl *header) {
+  header->data_size = sizeof *header;
+  header->flags = 0;
+  return call_daemon(DM_DEV_STATUS, header, 0);
+}
+
 int mapper_ioctl(int fd, unsigned long request, struct dm_ioctl *data) {
   if (!is_control(fd)) return fail(EPERM); // It could be the kernel's own control node.
   if (!data) return fail(EFAULT);
   await_closed_nodes();
   // After this one the daemon makes the descriptor readable at the next event.
   if (_IOC_NR(request) == DM_DEV_ARM_POLL_CMD) return exchange(fd, request, data, 1);
+  if (_IOC_NR(request) == DM_DEV_SUSPEND_CMD && write_out_for_suspend(data)) return -1;
   int result = call_daemon(request, data, 1);
   // The server knows an open device again by its name.
   if (_IOC_NR(request) == DM_DEV_RENAME_CMD) await_closed_nodes();

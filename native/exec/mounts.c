@@ -4,7 +4,6 @@
 // - fuse2fs leaves the caller's mount namespace. So a mount ends with its last user, and is then written out too.
 #include "mounts.h"
 #include <limits.h>
-#include <mntent.h>
 #include <sched.h>
 #include <spawn.h>
 #include <sys/file.h>
@@ -14,11 +13,12 @@
 #include <time.h>
 
 enum { NOT_FOUND_STATUS = 127, POLL_US = 5000, RELEASE_SECONDS = 120, LAZY_RELEASE_SECONDS = 10, MAX_INHERITED = 4096 };
-enum { KEPT_FLAGS = MS_RDONLY | MS_NOEXEC | MS_NOATIME };
+enum { END_SECONDS = 3, KEPT_FLAGS = MS_RDONLY | MS_NOEXEC | MS_NOATIME };
 
 static const char SERVED_TYPE[] = "fuse.ext4";
 /** fuse2fs takes this for its mount point, since some versions want an empty one. */
 static const char EMPTY[] = "/run/dmstack-empty";
+static const char MOUNT_LOCKS[] = "/run/lock/dmstack-mounts";
 
 /** What a child of systemd-repart has mounted. */
 static char left_to_exit[PATH_MAX];
@@ -36,7 +36,7 @@ __attribute__((format(printf, 2, 3))) static int refuse(int error, const char *f
 }
 
 /** Calls `visit` for each mount that fuse2fs serves, and returns the sum. */
-static int each_served(int (*visit)(const struct mntent *, void *), void *context) {
+int each_served(int (*visit)(const struct mntent *, void *), void *context) {
   char line[3 * PATH_MAX];
   struct mntent entry;
   int sum = 0;
@@ -47,22 +47,42 @@ static int each_served(int (*visit)(const struct mntent *, void *), void *contex
   return sum;
 }
 
+static int is_server(void) { return getenv("DMSTACK_MOUNT_AT") && is_program("fuse2fs"); }
 static int has_source(const struct mntent *entry, void *source) { return !strcmp(entry->mnt_fsname, source); }
 static int is_at(const struct mntent *entry, void *folder) { return !strcmp(entry->mnt_dir, folder); }
 static int list_source(const struct mntent *entry, void *list) { return fprintf(list, "%s\n", entry->mnt_fsname); }
 static int detach(const struct mntent *entry, void *unused) { return (void)unused, !REAL(umount2)(entry->mnt_dir, LAZILY); }
 
-static int is_node_at(const char *path) {
+/** Its number, or 0 if it is no node of ours. */
+dev_t node_at(const char *path) {
   struct stat64 status;
   dev_t number;
-  return path && !REAL(stat64)(path, &status) && node_number(status.st_mode, status.st_ino, &number);
+  return path && !REAL(stat64)(path, &status) && node_number(status.st_mode, status.st_ino, &number) ? number : 0;
+}
+
+/** Each "dmstack exec" keeps its own claims. So a fuse2fs that writes also locks its device's byte of a file that all share. */
+int claim_among_mounts(int fd, dev_t number) {
+  static int kept = -1;
+  int takes = is_server() && (fcntl(fd, F_GETFL) & O_ACCMODE) != O_RDONLY;
+  int locks = kept >= 0 ? kept : REAL(open)(MOUNT_LOCKS, O_RDWR | O_CLOEXEC | (takes ? O_CREAT : 0), 0600), is_held;
+  if (locks < 0) return 0;
+  // One that has just closed the device may not have ended yet.
+  for (time_t deadline = time(NULL) + END_SECONDS;; usleep(POLL_US)) {
+    struct flock64 lock = {.l_type = F_WRLCK, .l_start = number, .l_len = 1};
+    if (takes) is_held = fcntl64(locks, F_OFD_SETLK, &lock) && errno == EAGAIN;
+    else is_held = !fcntl64(locks, F_OFD_GETLK, &lock) && lock.l_type != F_UNLCK;
+    if (!is_held || time(NULL) >= deadline) break;
+  }
+  if (takes) kept = locks;
+  if (locks != kept) close(locks);
+  return is_held ? refuse(EBUSY, "the device is mounted under another \"dmstack exec\"; unmount it there first") : 0;
 }
 
 // Inside fuse2fs.
 
 /** It outlives its caller, so it must not keep that one's pipes and devices open. "dmstack exec" waits for the lock. */
 __attribute__((constructor)) static void prepare_server(void) {
-  if (!getenv("DMSTACK_MOUNT_AT") || !is_program("fuse2fs")) return;
+  if (!is_server()) return;
   for (int fd = STDERR_FILENO + 1; fd < MAX_INHERITED; fd++) close(fd);
   flock(REAL(open)(getenv("DMSTACK_MOUNT_LOCK") ?: "", O_RDWR | O_CREAT | O_CLOEXEC, 0600), LOCK_SH);
 }
@@ -144,14 +164,14 @@ int mount(const char *source, const char *target, const char *type, unsigned lon
   // It would not write everything out, which is why a script remounts read-only.
   if ((flags & CHANGES_A_MOUNT) == MS_REMOUNT && target && each_served(is_at, (char *)target))
     return refuse(EINVAL, "fuse2fs cannot remount; unmount it, and mount it again");
-  if (flags & CHANGES_A_MOUNT || !type || starts_with(type, "fuse") || !is_node_at(source))
+  if (flags & CHANGES_A_MOUNT || !type || starts_with(type, "fuse") || !node_at(source))
     return mount_other(source, target, type, flags, data);
   return mount_node(source, target, type, flags, data);
 }
 
 /** fuse2fs has the device for itself until it ends. That takes longer if the mount is still used elsewhere. */
 static void await_release(const char *source, int seconds) {
-  for (time_t deadline = time(NULL) + seconds; time(NULL) < deadline && is_node_at(source);) {
+  for (time_t deadline = time(NULL) + seconds; time(NULL) < deadline && node_at(source);) {
     int fd = open(source, O_RDONLY | O_EXCL | O_CLOEXEC);
     if (fd >= 0) close(fd);
     if (fd >= 0 || errno != EBUSY) break;

@@ -45,14 +45,15 @@ int node_number(mode_t mode, uint64_t inode, dev_t *number) {
   return *number = makedev((uint32_t)inode >> 20, inode & 0xfffff), 1;
 }
 
-static int is_node(int fd) {
+/** Its number, or 0 if it is no node of ours. */
+static dev_t node_of(int fd) {
   struct stat64 status;
   dev_t number;
-  return !REAL(fstat64)(fd, &status) && node_number(status.st_mode, status.st_ino, &number);
+  return !REAL(fstat64)(fd, &status) && node_number(status.st_mode, status.st_ino, &number) ? number : 0;
 }
 
 int is_node_ioctl(int fd, unsigned long request) {
-  return (_IOC_TYPE(request) == BLOCK_TYPE || _IOC_TYPE(request) == LOOP_TYPE) && is_node(fd);
+  return (_IOC_TYPE(request) == BLOCK_TYPE || _IOC_TYPE(request) == LOOP_TYPE) && node_of(fd);
 }
 
 static size_t input_bytes(unsigned long request) {
@@ -107,7 +108,8 @@ int node_ioctl(int fd, unsigned long request, void *argument) {
 
 /** For O_EXCL, which the kernel keeps from FUSE. Returns the descriptor, or closes it. */
 int claim_if_node(int fd) {
-  if (fd < 0 || !is_node(fd) || !node_ioctl(fd, CLAIM, NULL)) return fd;
+  dev_t number = fd < 0 ? 0 : node_of(fd);
+  if (!number || (!node_ioctl(fd, CLAIM, NULL) && !claim_among_mounts(fd, number))) return fd;
   int error = errno;
   close(fd);
   return fail(error);

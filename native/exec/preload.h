@@ -33,6 +33,7 @@ static inline int starts_with(const char *text, const char *prefix) { return !st
 int dial_daemon(int flags);
 int mapper_ioctl(int fd, unsigned long request, struct dm_ioctl *data);
 int ask_daemon(uint32_t request, const char *name, dev_t number, struct dm_ioctl *answer);
+int ask_status(struct dm_ioctl *header);
 // table-notes.c
 void note_host_device(dev_t number);
 int append_table_notes(char *text, const struct dm_ioctl *data, size_t used);
@@ -43,6 +44,10 @@ int is_node_ioctl(int fd, unsigned long request);
 int node_ioctl(int fd, unsigned long request, void *argument);
 int claim_if_node(int fd);
 void await_closed_nodes(void);
+// mounts.c
+int claim_among_mounts(int fd, dev_t number);
+// write-out.c
+int write_out_for_suspend(struct dm_ioctl *request);
 // stand-ins.c
 int is_stood_in(const char *path);
 int open_stand_in(const char *path);

@@ -282,6 +282,29 @@ nodeTest(['sfdisk', 'mke2fs', 'fuse2fs'], 'ext4 is mounted, and is complete when
   t.regex(stderr, /in one script/);
 });
 
+const MOUNT_TOOLS = ['mke2fs', 'fuse2fs', 'dmsetup'];
+
+nodeTest(MOUNT_TOOLS, 'a mount is written out at a sync and a suspend, and no other exec takes it', async (t) => {
+  const site = await new Shell(t).begin();
+  await site.script(`
+    has() { e2fsck -fn d0.img; debugfs -R "cat $1" d0.img | cmp key; }
+    mkdir one two
+    mkfs.ext4 -q /dev/mapper/d0 8M
+    mount /dev/mapper/d0 one
+    for flush in 'sync -f one' 'sync one' 'dmsetup suspend d0'; do
+      cp key one/new
+      mv one/new one/\${#flush}
+      $flush
+      has \${#flush}
+    done
+    sync -f one
+    dmsetup resume d0
+    not dmstack exec sh -c 'mount /dev/mapper/d0 two || exit' 2> said
+    grep 'mounted under another' said
+    umount one
+    dmstack exec e2fsck -f -p /dev/mapper/d0`);
+});
+
 nodeTest([], 'a loop device stays with its file, whatever has its name', async (t) => {
   const site = await new Shell(t).begin();
   await site.script(`
