@@ -359,6 +359,7 @@ testWith(['nbdkit'], "what multipathd's commands have set stays, and so do the c
   await site.output('restart');
   // A path that is slow to answer joins a moment later.
   await eventually(async () => (await client.table('lun0'))[0].parameters.match(/\d:\d+/g).length === 4);
+  await eventually(async () => String(await look()) === String(before)).catch(() => {}); // The next line shows why not.
   t.deepEqual(await look(), before);
   await client.multipathd('reinstate path sda');
   t.like(await site.item('sda'), { state: 'active' });
