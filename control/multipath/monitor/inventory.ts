@@ -4,7 +4,12 @@ import type { BlockDevice } from '../../../core/block/block-device.js';
 import type { Mapper } from '../../../core/mapper/index.js';
 import { coalesced, ignore } from '../../../core/runtime/async.js';
 import { allEnded, retriedLater } from '../../../core/runtime/dropped.js';
-import { type Clock, type Environment, settlesWithin } from '../../../core/runtime/environment.js';
+import {
+  type Clock,
+  type Environment,
+  settlesUnlessBlocked,
+  settlesWithin,
+} from '../../../core/runtime/environment.js';
 import { messageOf } from '../../../core/runtime/errors.js';
 import type { StateFiles } from '../../system/site/files.js';
 import type { MultipathMap } from './maps/map.js';
@@ -22,6 +27,8 @@ import type { PathSet } from './paths/path-set.js';
 
 /** When nothing has ended for this long, what is left goes on in the background. */
 const MAX_WAIT_MS = 1000;
+/** A new map may wait for a slow state folder. */
+const MAKING_WAIT = { stepMs: MAX_WAIT_MS, longestMs: 5000 };
 /** The same after a restart, when clients wait, and a path that they were using has answered. */
 const HURRIED_WAIT_MS = 60;
 
@@ -79,6 +86,8 @@ export class PathInventory {
   private readonly late = new Set<Promise<unknown>>();
   /** Set while a dropped path waits for its successor. */
   private isSweepDue = false;
+  /** How many steps that keep new maps in order are waited for. */
+  private orderedSteps = 0;
 
   constructor(
     private readonly monitor: Watch,
@@ -134,6 +143,11 @@ export class PathInventory {
   /** For a disk that has no path yet. */
   keepsFormerWwid(former: string, standard: string): boolean {
     return keepsFormerWwid(undefined, this.maps.policy, this.options.disks, former, standard);
+  }
+
+  /** While this holds, a check leaves the making of its map to us, so that the map does not jump the queue. */
+  get isOrderingMaps(): boolean {
+    return this.orderedSteps > 0;
   }
 
   /** Resolves once every path has had its first check. */
@@ -277,7 +291,7 @@ export class PathInventory {
       clock,
       affected.filter((path) => path.blacklisted && !path.isSpared).map((path) => this.monitor.evict(path)),
     );
-    const others = maps.all().filter((map) => !only || map.name === undefined || map.noPathRetry.awaitsSuccessor);
+    const others = maps.all().filter((map) => !only || map.noPathRetry.awaitsSuccessor);
     const inOrder = new Set([...(only ? affected : paths.listed).flatMap((path) => maps.of(path) ?? []), ...others]);
     const realise = (map: MultipathMap): Promise<void> =>
       this.monitor.schedule(map, async () => {
@@ -287,7 +301,7 @@ export class PathInventory {
         await map.failback.consider(undefined);
       });
     const updates = [...inOrder].filter((map) => map.name !== undefined).map(realise);
-    for (const map of inOrder) if (map.name === undefined) await this.leaveIfSlow([realise(map)]);
+    await this.makeInOrder(realise);
     await whileProgressing(clock, updates);
     // A map may want a name that another has given up only now.
     const displaced = only ? [] : [...inOrder].filter((map) => maps.names.isDisplaced(map));
@@ -316,8 +330,7 @@ export class PathInventory {
       if (answers.size === 0) return;
       await whileProgressing(clock, unanswered());
       await this.conclude(paths, answers);
-      for (const map of this.maps.all().filter(({ name }) => name === undefined))
-        await this.leaveIfSlow([this.monitor.schedule(map, () => this.maps.realise(map))]);
+      await this.makeInOrder((map) => this.monitor.schedule(map, () => this.maps.realise(map)));
     });
     const hurried = comeback.canServe.then(() => whileProgressing(clock, probes, HURRIED_WAIT_MS));
     await Promise.race([whileProgressing(clock, probes), hurried]);
@@ -341,7 +354,22 @@ export class PathInventory {
         await monitor.checker.conclude(path, state, false).catch((error: unknown) => monitor.report(path, error));
     });
     answers.clear();
-    return this.leaveIfSlow(work);
+    this.follow(work);
+    return this.inOrderedStep(whileProgressing(this.environment.clock, work));
+  }
+
+  /** New maps get their names and numbers in the order of their paths, unless one of those hangs. */
+  private async makeInOrder(realise: (map: MultipathMap) => Promise<void>): Promise<void> {
+    const { listed } = this.paths;
+    const unmade = new Map(this.maps.all().flatMap((map) => (map.name === undefined ? [[map.wwid, map]] : [])));
+    for (const map of new Set([...listed.flatMap(({ wwid }) => unmade.get(wwid!) ?? []), ...unmade.values()])) {
+      if (map.name !== undefined) continue;
+      const making = realise(map);
+      const hangs = (): boolean =>
+        listed.some(({ wwid, link }) => wwid === map.wwid && link.stalledMs > MAX_WAIT_MS / 2);
+      this.follow([making]);
+      await this.inOrderedStep(settlesUnlessBlocked(this.environment.clock, MAKING_WAIT, making, hangs));
+    }
   }
 
   private follow(work: Promise<void>[]): void {
@@ -349,9 +377,9 @@ export class PathInventory {
     this.late.add(all);
   }
 
-  private async leaveIfSlow(work: Promise<void>[]): Promise<void> {
-    this.follow(work);
-    await whileProgressing(this.environment.clock, work);
+  private async inOrderedStep(step: Promise<unknown>): Promise<void> {
+    this.orderedSteps++;
+    await step.finally(() => this.orderedSteps--);
   }
 
   private pathFor(spec: PathSpec, number: string, outdated: Path[]): Path | undefined {

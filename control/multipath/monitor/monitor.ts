@@ -173,7 +173,9 @@ export class Monitor {
     if (this.isStopped || path.disabled || !path.isMonitored) return;
     path.untilCheck = 0;
     const state = await this.checker.probe(path);
-    if (!this.isStopped) await this.checker.conclude(path, state).catch((error: unknown) => this.report(path, error));
+    const mayCreate = !(this.inventory.isOrderingMaps && this.maps.of(path));
+    if (!this.isStopped)
+      await this.checker.conclude(path, state, mayCreate).catch((error: unknown) => this.report(path, error));
     path.untilCheck ||= path.interval;
   }
 

@@ -1,5 +1,6 @@
 // Shaky and slow paths, and the settings around them, in virtual time.
 import test from 'ava';
+import { SimulatedDisk } from '../../../simulation/disk.js';
 import { SimulatedNvmeGateway } from '../../../simulation/nvme-gateway.js';
 import { Rig } from '../../../simulation/rig.js';
 import { ANA } from '../../../support/scripted-nvme.js';
@@ -256,4 +257,13 @@ test('a path that stack.ini has dropped serves until its slow successor has join
   await t.notThrowsAsync(readFor(rig, 5000, 50));
   await rig.clock.run(reconfigured);
   t.is(await rig.paths('%d %t'), 'sdb active');
+});
+
+test('maps are numbered in the order of their paths, though the first disk is slow', async (t) => {
+  const rig = await start(t, QUICK, (made) => {
+    made.gateways.sda.latencyMs = 450;
+    made.gateways.sdb.disk = new SimulatedDisk(made, 2 ** 20);
+    made.sections.sdb = 'wwid = lun1';
+  });
+  t.is(await rig.multipathd('show maps raw format "%n %d"'), 'lun0 dm-0\nlun1 dm-1');
 });
