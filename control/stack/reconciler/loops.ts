@@ -214,6 +214,12 @@ export class Loops {
     return this.update(loop, () => ({ partitions: loop.partitions.after(change) }));
   }
 
+  /** Unless a client `isExpected` on another part of the same loop device. */
+  stopAwaitingClient(source: string, isExpected: (source: string) => boolean): void {
+    const loop = this.named(source);
+    if (loop && !sourcesOf(loop).some(isExpected)) loop.keptUntil = 0;
+  }
+
   /** For those that only saved tables were waiting for. */
   detachUnused(): void {
     for (const loop of this.byMinor.values()) if (loop.retryLoop) this.detachIfUnused(loop);

@@ -132,6 +132,7 @@ export class Records implements Persistence {
       if (crossed.get(source)! > 0) return;
       crossed.delete(source);
       this.tables.stopAwaitingClient(source);
+      this.loops.stopAwaitingClient(source, (other) => crossed.has(other));
     };
   }
 

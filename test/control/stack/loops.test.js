@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { A, B, Life } from '../../support/life.js';
+import { openNbd, readBytes } from '../../support/site.js';
 import { eventually, MiB } from '../../support/system.js';
 import { testWith } from '../../support/test-with.js';
 
@@ -37,4 +38,18 @@ testWith(['losetup'], 'a leg on a loop device is rebuilt once an older copy of i
   await eventually(async () => (await site.names()).includes('top') && isInSync());
   t.true(await site.holds('top', 0, B));
   t.true(readFileSync(file).equals(readFileSync(other)));
+});
+
+testWith(['losetup'], 'a loop device that is to go with its last user does so after a restart too', async (t) => {
+  const site = await new Life(t).start();
+  await site.output('exec', 'losetup', '/dev/loop0', site.image('disk.img', MiB));
+  const loops = async () => (await site.client.blockLayer({ ask: 'inventory' })).disks;
+  const [{ number }] = await loops();
+  const device = await openNbd(t, `nbd+unix:///${number}?socket=${site.file('disks.sock')}`);
+  await site.client.blockLayer({ ask: 'change', minor: 0, settings: { autoclear: true } });
+  await site.output('restart');
+  await readBytes(device, 0, 512);
+  await device.close();
+  // A client that might reconnect is waited for twice as long.
+  await t.notThrowsAsync(eventually(async () => (await loops()).length === 0, 10_000));
 });
