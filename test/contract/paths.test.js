@@ -288,3 +288,14 @@ rigTest('a map that was loaded by hand keeps a restart off while it serves witho
   await rig.gateways[1].kill();
   t.regex(obstacles(), /^map would not come back: its path nbd:\/\/gateway\/sdb is down/);
 });
+
+rigTest('so it does while a path hangs', async (t, rig) => {
+  addDisk(rig, 'lun', ['sda', 'sdb']);
+  await rig.dm.create('map', '0 2048 multipath 0 0 1 1 round-robin 0 2 1 nbd://gateway/sda 1 nbd://gateway/sdb 1');
+  const client = rig.connect('first', 'map');
+  rig.gateways[1].freeze();
+  const reads = Promise.all([0, BLOCK].map((offset) => textAt(client, offset)));
+  await rig.clock.sleep(2000);
+  t.regex(lostDevices(rig.machine.life.stack, { volumes: [], paths: [], arrays: [] }).join(), /sdb is down/);
+  await reads;
+});

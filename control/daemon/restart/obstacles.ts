@@ -40,7 +40,7 @@ function unlistedMaps({ monitor }: Stack, { paths, arrays }: Successor): string[
 function degradedMaps({ mapper, monitor }: Stack): string[] {
   const isDown = ({ number }: { number: string }): boolean => {
     const link = mapper.registry.withNumber(number)?.disk?.lower;
-    return link instanceof ReconnectingDevice && !link.isConnected;
+    return link instanceof ReconnectingDevice && (!link.isConnected || link.obstacle !== undefined);
   };
   return mapper.devices().flatMap(({ name, uuid, live }) => {
     if (monitor.maps.withUuid(uuid)?.hasDevice) return [];
