@@ -132,3 +132,39 @@ for (const [type, fault] of [
     t.is(await textAt(client, 0), 'old');
     expected(await t.throwsAsync(client.flush()));
   });
+
+const stateOf = (rig, name) => rig.machine.life.stack.status().items.find((item) => item.name === name);
+
+for (const type of ['cache', 'writecache'])
+  rigTest(`a ${type} that writes nothing back shows a dirty block that a client could not read`, async (t, rig) => {
+    const { client } = await cacheOnDust(rig, type);
+    if (type === 'cache') await rig.dm.message('cache2', 'migration_threshold 0');
+    await rig.dm.message('dust0', 'addbadblock 72');
+    expected(await t.throwsAsync(client.read(0, Buffer.alloc(2 * BLOCK.length))));
+    await rig.clock.sleep(5000);
+    t.regex(stateOf(rig, `${type}2`).cause, /^a dirty block cannot be read: /);
+    await client.write(0, Buffer.concat([BLOCK, BLOCK]));
+    await rig.clock.sleep(1000);
+    t.is(stateOf(rig, `${type}2`).state, 'running');
+  });
+
+rigTest("a bad sector in a writecache's table costs only its own entries, once that is accepted", async (t, rig) => {
+  const fast = await rig.create(`0 8192 dust ${rig.disk(8192)} 0 512`);
+  const table = `0 8192 writecache s ${rig.disk(8192)} ${fast} 4096 0`;
+  await rig.dm.message('dust0', 'enable');
+  await rig.dm.create('cached', table);
+  const blocks = [...Array(300).keys()];
+  const { handle, close } = rig.open('first', 'cached');
+  await handle.write(0, Buffer.concat(blocks.map(() => blockOf('new'))));
+  await handle.flush();
+  close();
+  await rig.dm.remove('cached');
+  await rig.dm.message('dust0', 'addbadblock 8');
+  await t.throwsAsync(rig.dm.create('cached', table), { message: /up to 32 dirty blocks.*dmstack accept cached/ });
+  await rig.machine.life.stack.accept('cached');
+  await rig.dm.create('cached', table);
+  await rig.dm.replace('cached', table);
+  const client = rig.connect('second', 'cached');
+  const texts = await Promise.all(blocks.map((block) => textAt(client, block * 4096)));
+  t.deepEqual(texts.toSorted(), [...Array(268).fill('new'), ...Array(32).fill('zeros')]);
+});

@@ -1,6 +1,6 @@
 // What dm-writecache keeps at the start of its device: a header, and for each slot the sector that it holds and a number.
 // An entry counts if its number is below the header's. Of two for one sector, the higher wins.
-import { type BlockDevice, KiB, readBytes, roundUp, SECTOR } from '../../block/block-device.js';
+import { type BlockDevice, KiB, readBytes, roundDown, roundUp, SECTOR } from '../../block/block-device.js';
 import type { Found } from '../../block/facts.js';
 import { readAgreed } from '../../block/verified-read.js';
 import { invalid, unlessDamaged } from '../../runtime/errors.js';
@@ -18,6 +18,8 @@ const PAGE = 4 * KiB;
 const PART_BYTES = 512 * KiB;
 const PARTS_AT_ONCE = 16;
 const WRITES_AT_ONCE = 64;
+/** A device with more bad sectors in its table has failed as a whole. */
+const MAX_LOST_ENTRIES = 8192;
 /** Each takes about 50 bytes of memory. */
 export const MAX_SLOTS = 2 ** 26;
 
@@ -71,6 +73,8 @@ export async function readShape(
 /** The table in memory. Each sector of it is written whole or not at all. */
 export class EntryTable {
   readonly bytes: Buffer;
+  /** How many `load` could not read. They count as empty, and the next `save` writes them so. */
+  lostEntries = 0;
   private readonly unsaved = new Set<number>();
 
   /** Its entries mean nothing until `load` or `format`. */
@@ -100,10 +104,10 @@ export class EntryTable {
     return this.bytes.readBigUInt64LE(At.SEQUENCE);
   }
 
-  load(pauser?: Pauser): Promise<void> {
-    const { bytes, device, start } = this;
-    return walk(stretches(0, bytes.length, PART_BYTES), partsPacing(pauser), async ([from, to]) =>
-      bytes.set(await readAgreed(device, start + from, to - from), from),
+  /** It passes over sectors whose failure `isBad`, except for the header's. */
+  load(pauser?: Pauser, isBad: (error: unknown) => boolean = () => false): Promise<void> {
+    return walk(stretches(0, this.bytes.length, PART_BYTES), partsPacing(pauser), ([from, to]) =>
+      this.loadPart(from, to, isBad),
     );
   }
 
@@ -158,6 +162,25 @@ export class EntryTable {
     await walk(offsets, WRITES_AT_ONCE, (at) => device.write(start + at, bytes.subarray(at, at + PAGE), 'metadata'));
     await flush();
     this.unsaved.clear();
+  }
+
+  private async loadPart(from: number, to: number, isBad: (error: unknown) => boolean): Promise<void> {
+    const { bytes, device, start } = this;
+    try {
+      bytes.set(await readAgreed(device, start + from, to - from), from);
+    } catch (error) {
+      const half = roundDown((to - from) / 2, device.traits.sectorSize);
+      if (!isBad(error) || from + half === 0 || this.lostEntries >= MAX_LOST_ENTRIES) throw error;
+      if (half === 0) return this.lose(from, to);
+      await this.loadPart(from, from + half, isBad);
+      await this.loadPart(from + half, to, isBad);
+    }
+  }
+
+  private lose(from: number, to: number): void {
+    this.bytes.fill(0xff, from, to);
+    this.unsaved.add(Math.floor(from / PAGE));
+    this.lostEntries += (to - from) / ENTRY_BYTES;
   }
 
   private offsetOf(slot: number): number {

@@ -83,7 +83,7 @@ export class CacheSession extends TieredSession implements Rules {
 
   async pause(): Promise<boolean> {
     this.isRunning = false;
-    await Promise.all([this.upkeep.stop(), ...this.promoting.values()]);
+    await Promise.all([this.stopUpkeep(), ...this.promoting.values()]);
     if (!this.context.readOnly) {
       await this.check?.();
       await this.tiers.settle();
@@ -97,7 +97,7 @@ export class CacheSession extends TieredSession implements Rules {
 
   abandon(): void {
     this.isRunning = false;
-    void this.upkeep.stop();
+    void this.stopUpkeep();
     this.metadata.store.abandon();
   }
 

@@ -9,5 +9,5 @@ export { OriginLag } from './origin-lag.js';
 export { eachRun } from './runs.js';
 export { TieredSession } from './session.js';
 export { NONE, Slots } from './slots.js';
-export { requireOwnOrigin, TieredTarget } from './target.js';
+export { isLastingIoError, requireOwnOrigin, TieredTarget } from './target.js';
 export { type Changes, type Rules, Tiers } from './tiers.js';

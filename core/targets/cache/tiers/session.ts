@@ -23,12 +23,15 @@ export abstract class TieredSession extends Forwarder implements Session {
   protected readonly party: Party;
   /** While it is set, it must succeed before the slots are used. */
   protected check: (() => Promise<void>) | undefined;
+  /** It finds a bad block also while nothing is written back. */
+  private readonly rereading: Upkeep;
   private lagEndedAt = -Infinity;
 
   constructor(protected readonly context: TargetContext) {
     super();
     this.party = Turns.of(context.clock).upkeep();
     this.upkeep = new Upkeep(context, () => (this.check ? this.check().then(() => 0) : this.step()));
+    this.rereading = new Upkeep(context, () => this.tiers.rereadFailed().then(() => undefined));
   }
 
   abstract pause(): Promise<boolean>;
@@ -38,6 +41,11 @@ export abstract class TieredSession extends Forwarder implements Session {
 
   run(): void {
     if (!this.context.readOnly) this.upkeep.start();
+    this.rereading.start(this.rereading.stall ? 0 : Infinity);
+  }
+
+  onUnreadable(): void {
+    this.rereading.within(0);
   }
 
   /** Why it cannot commit or write back now. */
@@ -50,7 +58,9 @@ export abstract class TieredSession extends Forwarder implements Session {
   }
 
   healthAlert(): HealthAlert | undefined {
-    return this.upkeep.healthAlert();
+    const unreadable = this.rereading.healthAlert();
+    if (!unreadable || this.stall) return this.upkeep.healthAlert();
+    return { ...unreadable, cause: `a dirty block cannot be read: ${unreadable.cause}` };
   }
 
   /** Writes back all that is dirty now. */
@@ -73,6 +83,10 @@ export abstract class TieredSession extends Forwarder implements Session {
 
   protected forward<T>(_kind: IoKind, offset: number, _length: number, operation: Operation<T>): Promise<T> {
     return this.check ? this.check().then(() => operation(this.tiers, offset)) : operation(this.tiers, offset);
+  }
+
+  protected async stopUpkeep(): Promise<void> {
+    await Promise.all([this.upkeep.stop(), this.rereading.stop()]);
   }
 
   /** The step of a cache without a dirty block. */

@@ -27,7 +27,7 @@ export function requireOwnOrigin(
   if (isDirty) throw facts.refuse(`the ${found!.id} has dirty blocks, and the table gives it the ${facts.known.id}`);
 }
 
-function isLastingIoError(error: Error | undefined): boolean {
+export function isLastingIoError(error: unknown): boolean {
   return !isTransient(error) && !(error instanceof NotOurs) && (isDamage(error) || codeOf(error) === 'EIO');
 }
 

@@ -45,6 +45,8 @@ export interface Rules {
   /** Something may be left to commit or to clean. */
   onChange(): void;
   onLoss(): void;
+  /** `rereadFailed` has something to do. */
+  onUnreadable(): void;
   /** Makes the changes durable, one call at a time. It calls `flushFast` before an added mapping can count. */
   save(changes: Changes, flushFast: () => Promise<void>): Promise<void>;
 }
@@ -81,6 +83,8 @@ export class Tiers implements BlockIo {
   private readonly filledIn: Uint32Array;
   /** By slot, the reads that `probeEnds` has under way. */
   private readonly probes = new Map<number, Promise<void>>();
+  /** The dirty slots that were part of a client's read that failed. */
+  private readonly failed = new Set<number>();
   private round = 1;
   private flushedRound = 0;
   /** Counts the writes and discards that have ended. */
@@ -235,6 +239,14 @@ export class Tiers implements BlockIo {
     }
   });
 
+  /** Rejects for as long as a slot that failed a client is dirty, and cannot be read. */
+  async rereadFailed(): Promise<void> {
+    for (const slot of this.failed) {
+      if (this.slots.isDirty(slot)) await this.readWhole(slot);
+      this.failed.delete(slot);
+    }
+  }
+
   private placeOf({ slot, block, offset }: Run): number {
     return this.offsetOf(slot) + offset - block * this.blockBytes;
   }
@@ -245,13 +257,21 @@ export class Tiers implements BlockIo {
     try {
       await fast.device.read(this.placeOf(run), into);
     } catch (error) {
-      if (run.kind === Kind.FAST) throw error;
+      if (run.kind === Kind.FAST) {
+        if (!isTransient(error)) this.noteFailed(run);
+        throw error;
+      }
       if (isDamage(error)) this.dropClean(run);
       return await this.origin.device.read(run.offset, into);
     } finally {
       slots.unpin(run.slot, run.count);
     }
     if (fast.lossCount !== lossCount) await this.read(run.offset, into);
+  }
+
+  private noteFailed({ slot, count }: Run): void {
+    for (let i = 0; i < count; i++) this.failed.add(slot + i);
+    this.rules.onUnreadable();
   }
 
   /** A write to another part of a damaged slot would make it dirty, and the origin's good bytes would count no more. */
@@ -298,6 +318,17 @@ export class Tiers implements BlockIo {
   }
 
   private async probe(slot: number, block: number): Promise<void> {
+    try {
+      await this.readWhole(slot);
+    } catch (error) {
+      // In an outage the write fails by itself.
+      if (!isTransient(error)) this.dropClean({ slot, block, count: 1 });
+    } finally {
+      this.probes.delete(slot);
+    }
+  }
+
+  private async readWhole(slot: number): Promise<void> {
     const { slots, blockBytes } = this;
     const piece = takeBuffer(Math.min(PROBE_BYTES, blockBytes));
     slots.pin(slot, 1);
@@ -307,11 +338,7 @@ export class Tiers implements BlockIo {
           this.offsetOf(slot) + at,
           partOf(piece, 0, Math.min(piece.length, blockBytes - at)),
         );
-    } catch (error) {
-      // In an outage the write fails by itself.
-      if (!isTransient(error)) this.dropClean({ slot, block, count: 1 });
     } finally {
-      this.probes.delete(slot);
       slots.unpin(slot, 1);
       returnBuffer(piece);
     }

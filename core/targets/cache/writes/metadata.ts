@@ -8,7 +8,7 @@ import { invalid, Outage, StackError } from '../../../runtime/errors.js';
 import { inSlices } from '../../../runtime/slices.js';
 import { OriginFacts } from '../../../target-api/origin-facts.js';
 import type { TargetContext } from '../../../target-api/target.js';
-import { type Changes, NONE, OriginLag, requireOwnOrigin, Slots } from '../tiers/index.js';
+import { type Changes, isLastingIoError, NONE, OriginLag, requireOwnOrigin, Slots } from '../tiers/index.js';
 import type { WritecacheLine } from './table-line.js';
 
 /** A new stamp costs a write, so a burst of commits shares one. */
@@ -21,6 +21,14 @@ async function requireNoHeaderElsewhere({ origin, fast, start }: WritecacheLine,
       throw invalid('the cache begins at sector 0; leave out start_sector, or zero that sector to format it anew');
   } else if (await hasHeader(origin.device, start))
     throw invalid('the origin holds a writecache, and the cache device none; give the origin first');
+}
+
+/** Nothing else says which blocks those entries stood for, so the origin's older data shows in their place. */
+function requireLossAccepted({ lostEntries }: EntryTable, origin: OriginFacts, { log }: TargetContext): void {
+  if (lostEntries === 0) return;
+  const problem = `bad sectors in the cache's table hide up to ${lostEntries} dirty blocks`;
+  if (!origin.isAccepted) throw origin.facts.refuse(`${problem}, which an accept gives up`);
+  log.warn(`${problem}, which are given up`);
 }
 
 /** A writecache's table of entries, and the slots that it describes. Every mapped slot is dirty. */
@@ -45,8 +53,12 @@ export class WritecacheMetadata {
     this.losses = new Handle(line.fast.device, 'until taken');
   }
 
-  /** Only reads. */
-  static async load(line: WritecacheLine, context: TargetContext): Promise<WritecacheMetadata> {
+  /** Only reads. Unless it `mayLoseEntries`, a bad sector is an error that no accept overrules. */
+  static async load(
+    line: WritecacheLine,
+    context: TargetContext,
+    mayLoseEntries: boolean,
+  ): Promise<WritecacheMetadata> {
     const lease = new Lease(WRITECACHE_LEASE, line.fast.device, context, { start: line.start });
     const { device } = lease;
     const origin = new OriginFacts(line.origin, line.fast);
@@ -58,8 +70,10 @@ export class WritecacheMetadata {
       throw new StackError('EROFS', 'the cache is blank, and a read-only table cannot format it');
     const table = new EntryTable(device, line.start, line.block, slots);
     const metadata = new WritecacheMetadata(table, lease, isBlank, origin, line, context.clock);
-    if (!isBlank) await table.load(context.clock).then(() => metadata.adopt(line.origin.device.size));
+    const isBad = (error: unknown): boolean => mayLoseEntries && isLastingIoError(error);
+    if (!isBlank) await table.load(context.clock, isBad).then(() => metadata.adopt(line.origin.device.size));
     else if (!context.known) await requireNoHeaderElsewhere(line, origin);
+    requireLossAccepted(table, origin, context);
     requireOwnOrigin(origin, isBlank ? undefined : table.found, metadata.slots.used > 0, context);
     await metadata.slots.freeTheRest(context.clock);
     return metadata;

@@ -89,7 +89,7 @@ export class WritecacheSession extends TieredSession implements Rules {
 
   async pause(): Promise<boolean> {
     const { context, shared } = this;
-    await this.upkeep.stop();
+    await this.stopUpkeep();
     if (!context.readOnly) {
       await this.tiers.settle();
       // At a stop the blocks are as safe where they are.
@@ -107,7 +107,7 @@ export class WritecacheSession extends TieredSession implements Rules {
   }
 
   abandon(): void {
-    void this.upkeep.stop();
+    void this.stopUpkeep();
     this.metadata.abandon();
   }
 

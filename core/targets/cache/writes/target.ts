@@ -118,7 +118,9 @@ class Writecache extends TieredTarget<WritecacheSession> implements Target {
 
   protected async open(): Promise<WritecacheSession> {
     const { line, chosen: settings, statistics, sessionContext: context } = this;
-    const metadata = await WritecacheMetadata.load(line, context);
+    // An earlier session still knows every block, and can write them all back.
+    const metadata = await WritecacheMetadata.load(line, context, !this.latest);
+    if (metadata.table.lostEntries > 0) this.onLoss();
     const session = new WritecacheSession(line, metadata, { settings, statistics }, this.onLoss, context);
     if (!context.readOnly) await metadata.begin();
     else await metadata.origin.facts.note({ isStale: !session.hasOriginAll }).catch(savedLater);
