@@ -1,8 +1,8 @@
 // Scripts that were written for a real machine, under "dmstack exec".
 import { writeFileSync } from 'node:fs';
-import { volumeOn } from '../support/life.js';
+import { B, Life, volumeOn } from '../support/life.js';
 import { nodeTest, Shell, USER } from '../support/shell.js';
-import { MiB } from '../support/system.js';
+import { eventually, MiB } from '../support/system.js';
 
 const UUID = '0a1b2c3d-0000-4000-8000-00000000abcd';
 const FAST_KEYS = '--key-file key --pbkdf pbkdf2 --pbkdf-force-iterations 1000';
@@ -218,6 +218,28 @@ nodeTest(['sfdisk', 'cryptsetup', 'dmsetup'], 'a loop device lies on a mapped de
 
     dmsetup create owner --table '0 8192 snapshot /dev/mapper/d2 /dev/mapper/d3 P 8'
     not put A $(losetup -f --show /dev/mapper/d3)`);
+});
+
+nodeTest([], 'a loop device stays away from a volume that another host has had', async (t) => {
+  const site = new Shell(t, { asRoot: true });
+  const other = new Life(t);
+  const image = site.image('volume.img', 512 * MiB);
+  for (const host of [site, other]) writeFileSync(host.file('stack.ini'), volumeOn(image));
+  await site.start();
+  const loop = (await site.script('losetup -f --show /dev/mapper/data')).trim();
+  const item = () => site.item(loop.replace('/dev/', '/dev/dmstack/'));
+  const visit = async () => {
+    await other.start();
+    await other.put('data', 0, B);
+    await other.daemon.kill('SIGTERM');
+  };
+  for (const meanwhile of [visit, undefined]) {
+    await site.restart(meanwhile);
+    await eventually(async () => (await item()).state === 'refused');
+  }
+  t.regex((await item()).next, /^give it up/);
+  await site.script(`losetup -d ${loop}`);
+  await site.untilWell();
 });
 
 nodeTest([], 'a loop device begins at any byte, and leaves its neighbours alone', async (t) => {

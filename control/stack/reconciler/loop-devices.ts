@@ -7,7 +7,7 @@ import { type MappedDevice, type Mapper, nameOfDevice } from '../../../core/mapp
 import type { OpenExport } from '../../../core/protocols/nbd/index.js';
 import { NotOurs, Outage } from '../../../core/runtime/errors.js';
 import type { HealthAlert } from '../../../core/target-api/target.js';
-import type { Backing, LoopRecord } from './loop-disk.js';
+import type { Backing, LoopDisk, LoopRecord } from './loop-disk.js';
 
 const MAPPER = '/dev/mapper/';
 
@@ -28,15 +28,17 @@ export class DeviceBacking implements Backing {
   }
 
   /** After a restart. */
-  static async openAgain({ file, token }: LoopRecord, mapper: Mapper, minor: number): Promise<DeviceBacking> {
+  static async openAgain(disk: LoopDisk, mapper: Mapper, minor: number): Promise<DeviceBacking> {
+    const { file, token } = disk.record;
     const name = file.slice(MAPPER.length);
     await mapper.provider?.provide(name);
     const device = mapper.named(name);
     if (!device?.live || device.isComingUp) throw new Outage(`${file} is not back`);
     if (token !== undefined && token !== tokenOf(device))
       throw new NotOurs(`${file} is not the device that was attached`);
-    if (token !== undefined && mapper.contract.handovers.markOf(device))
-      throw new NotOurs(`another writer has had ${file}`);
+    if (token !== undefined && !disk.record.isOvertaken && mapper.contract.handovers.markOf(device))
+      await disk.noteOvertaken();
+    if (disk.record.isOvertaken) throw new NotOurs(`another writer has had ${file}`);
     return new DeviceBacking(device, mapper, minor);
   }
 

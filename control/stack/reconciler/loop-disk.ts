@@ -23,6 +23,8 @@ export interface LoopRecord extends LoopSettings {
   isOnDevice?: boolean | undefined;
   /** Tells the file from another of the same name. */
   token?: string | undefined;
+  /** Set once another writer has had that device. Only the first daemon after that writer can tell. */
+  isOvertaken?: boolean | undefined;
   partitions?: Partition[] | undefined;
   /** Set if it was attached to another loop device or a partition: that one's name, and its bytes in the file. */
   window?: { name: string; offset: number; length: number } | undefined;
@@ -126,6 +128,11 @@ export class LoopDisk extends Forwarder implements BlockDevice {
   /** Holes must be whole sectors. */
   override async extents(offset: number, length: number): Promise<Extent[]> {
     return this.place.offset % SECTOR === 0 ? super.extents(offset, length) : [{ length, hole: false }];
+  }
+
+  async noteOvertaken(): Promise<void> {
+    this.record = { ...this.record, isOvertaken: true };
+    await this.save().catch(savedLater);
   }
 
   /** It never rejects. */

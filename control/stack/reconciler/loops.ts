@@ -95,7 +95,7 @@ export class Loops {
       const open = async (): Promise<void> => {
         const { disk, minor } = loop;
         const backing = disk.record.isOnDevice
-          ? await DeviceBacking.openAgain(disk.record, this.mapper, minor)
+          ? await DeviceBacking.openAgain(disk, this.mapper, minor)
           : await this.images.openAgain(disk.record, this.follow(minor));
         disk.adopt(backing);
         loop.life.move({ arrived: loop.disk });
@@ -140,7 +140,7 @@ export class Loops {
     };
     // Nothing shows whether a device is a true copy.
     if (loop.disk.record.isOnDevice) await onOtherData();
-    loop.disk.record = { ...loop.disk.record, token: undefined };
+    loop.disk.record = { ...loop.disk.record, token: undefined, isOvertaken: undefined };
     await tryAgain();
     if (loop.life.is('awaited')) {
       await onOtherData();
@@ -236,7 +236,7 @@ export class Loops {
     return [...this.byMinor.values()].map(({ minor, disk, life, retryLoop }) => {
       const giveUp = `give it up with "dmstack exec losetup -d /dev/loop${minor}"`;
       const healthAlert = life.is('awaited') && retryLoop!.healthAlert(sourceOf(minor), giveUp);
-      const next = `put ${disk.record.file} back; or ${giveUp}`;
+      const next = disk.record.isOvertaken ? giveUp : `put ${disk.record.file} back; or ${giveUp}`;
       const hang = disk.obstacle && { state: 'down', cause: disk.obstacle, next: 'see to the disk that holds it' };
       return statusItem(
         'file',
