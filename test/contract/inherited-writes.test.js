@@ -207,6 +207,9 @@ for (const [how, swapPool] of Object.entries(POOL_SWAPS)) {
   rigTest(`a thin device sends no write again to another pool that is ${how} in place of its own`, async (t, rig) => {
     await killWithTwoAlike(rig, makeThin);
     await swapPool(rig);
+    await rig.clock.sleep(20_000);
+    t.falsy(rig.mapper.named('first'));
+    await rig.machine.life.stack.accept('first');
     await untilServed(rig, 'first');
     const client = rig.connect('writer', 'first');
     t.is(await textAt(client, 0), 'of the second');
