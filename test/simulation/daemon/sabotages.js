@@ -50,7 +50,7 @@ async function readOnce(disk, read, offset, into) {
 /** The search for its `symptom` favours some `events`, takes the stacks that it `needs`, and begins at a `seed` from which it is short. */
 export const SABOTAGES = {
   'a blank or swapped disk that is taken': {
-    seed: 2,
+    seed: 4,
     symptom: /was written|^sector/,
     events: ['swapped disk', 'kill'],
     patch: [DiskMemory, 'vet', async () => {}],
@@ -232,7 +232,7 @@ export const SABOTAGES = {
     patch: [DeviceRing, 'inherit', async () => {}],
   },
   'rule 2: a crash that no client hears of': {
-    seed: 1,
+    seed: 3,
     symptom: WRONG_BYTES,
     events: ['rings are lost', 'calm'],
     patch: [CrashLosses, 'tell', () => false],
@@ -256,7 +256,7 @@ export const SABOTAGES = {
     patch: [GuardedDisk, 'forward', (disk, sound, kind, offset, length, operation) => operation(disk.lower, offset)],
   },
   'rule 4: writes that are sent again without a look': {
-    seed: 8,
+    seed: 16,
     symptom: WRONG_BYTES,
     events: ['other host stands in'],
     patch: [Repairs, 'lookFirst', async ({ guard }) => guard.debts.unseen.erase({ start: 0, end: Infinity })],
