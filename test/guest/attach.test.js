@@ -1,5 +1,5 @@
 // Our devices as the block devices of a real kernel.
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { GUEST_TOOLS, runInGuest } from '../support/guest.js';
@@ -18,16 +18,28 @@ function packProduct(archive) {
   return succeed(run('tar', ['-chf', archive, ...unneeded, '-C', ROOT, 'package.json', 'dist', ...needed, ...node]));
 }
 
-testWith(GUEST_TOOLS, 'ext4 on ublk rides through a restart, and a kill loses no write', async (t) => {
+/** With its loader and its libraries. The guest reads only the pages that it needs, where Debian's package would fill its memory. */
+async function copyFio(folder) {
+  const listed = await succeed(run('sh', ['-c', 'command -v fio && ldd "$(command -v fio)"']));
+  mkdirSync(folder);
+  for (const file of listed.match(/\/\S+/g)) copyFileSync(file, join(folder, basename(file)));
+}
+
+testWith([...GUEST_TOOLS, 'fio'], 'ext4 on ublk rides through a restart, and a kill loses no write', async (t) => {
   const share = tempFolder(t);
   await packProduct(join(share, 'dmstack.tar'));
+  await copyFio(join(share, 'fio'));
   t.deepEqual((await runInGuest(t, 'attach.sh', share)).trim().split('\n'), [
     'node: /dev/ublkb0',
     'an unflushed write outlives the daemon: yes',
     'an unflushed write outlives the server: yes',
     'an unflushed write outlives both: yes',
     'a discard unmaps: yes',
+    'fio writes: yes',
     'new code takes over under it: yes',
+    'fio writes on: yes',
+    'fio has met no error: yes',
+    'fio finds all that it wrote: yes',
     'ext4 rides through a restart: yes',
     'the page cache holds a write: yes',
     'a server that is told to end saves it: yes',

@@ -24,6 +24,14 @@ soon() {
   return 1
 }
 flush() { dd if=/dev/null of=$disk conv=notrunc,fsync; }
+# Each sector is written only once, so a lost write cannot pass for an earlier one.
+fio() {
+  cd /tmp
+  exec /share/fio/ld-linux-x86-64.so.2 --library-path /share/fio /share/fio/fio --name=load --thread --filename=/mnt/load \
+    --size=16M --bs=512 --rw=randwrite --direct=1 --ioengine=libaio --iodepth=4 --verify=crc32c --verify_fatal=1 "$@" >&2
+}
+written() { sed -n 's/^write_bytes: //p' /proc/$load/io; }
+writes_on() { soon "[ \$(written) -gt $(($(written) + 32768)) ]"; }
 
 mkdir -p /dev/shm
 /bin/mount -t tmpfs shm /dev/shm
@@ -53,11 +61,18 @@ mkfs.ext4 -q -F $disk
 /bin/mount $disk /mnt
 (i=0; until [ -e /tmp/enough ]; do cp /tmp/a /mnt/$((i = i % 20 + 1)); sync /mnt/$i; sleep 0.1; done) &
 writer=$!
-sleep 1
+fio --rate_iops=30 --verify_backlog=32 --trigger-file=/tmp/stop-fio &
+load=$!
+until [ -s /mnt/load ]; do kill -0 $load; sleep 0.1; done
+say 'fio writes' writes_on
 stop TERM
 start
 say 'new code takes over under it' 'dmstack restart && kill -0 $daemon'
-touch /tmp/enough
+say 'fio writes on' writes_on
+touch /tmp/enough /tmp/stop-fio
+wait $load && status=0 || status=$?
+say 'fio has met no error' "[ $status = 0 ]"
+say 'fio finds all that it wrote' '(fio --verify_only --verify_state_load=1)'
 say 'ext4 rides through a restart' 'cp /tmp/b /mnt/last && sync /mnt/last'
 wait $writer
 cp /tmp/a /mnt/cached
