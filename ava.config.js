@@ -12,7 +12,8 @@ const rank = (file) => [...LONG, ''].findIndex((part) => file.includes(part));
 
 export default {
   files: ['test/**/*.test.js'],
-  timeout: '4m',
+  // A test in the guest is silent for minutes.
+  timeout: '8m',
   workerThreads: false,
   concurrency: 4,
   // The simulators make much short-lived garbage.

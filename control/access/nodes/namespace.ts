@@ -126,7 +126,7 @@ function mayWrite(path: string): boolean {
     accessSync(path, constants.W_OK);
     return true;
   } catch {
-    return false; // Whatever the reason, a write would fail too. // The failure is the answer.
+    return false; // Whatever the reason, a write would fail too.
   }
 }
 
