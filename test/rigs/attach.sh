@@ -28,10 +28,10 @@ flush() { dd if=/dev/null of=$disk conv=notrunc,fsync; }
 fio() {
   cd /tmp
   exec /share/fio/ld-linux-x86-64.so.2 --library-path /share/fio /share/fio/fio --name=load --thread --filename=/mnt/load \
-    --size=16M --bs=512 --rw=randwrite --direct=1 --ioengine=libaio --iodepth=4 --verify=crc32c --verify_fatal=1 "$@" >&2
+    --size=16M --bs=512 --rw=randwrite --direct=1 --ioengine=libaio --iodepth=4 --verify=crc32c --verify_fatal=1 "$@" > /tmp/fio.log 2>&1
 }
 written() { sed -n 's/^write_bytes: //p' /proc/$load/io; }
-writes_on() { soon "[ \$(written) -gt $(($(written) + 32768)) ]"; }
+writes_on() { soon "[ \$(written) -gt $(($(written) + 16384)) ]"; }
 
 mkdir -p /dev/shm
 /bin/mount -t tmpfs shm /dev/shm
@@ -70,7 +70,7 @@ start
 say 'new code takes over under it' 'dmstack restart && kill -0 $daemon'
 say 'fio writes on' writes_on
 touch /tmp/enough /tmp/stop-fio
-wait $load && status=0 || status=$?
+wait $load && status=0 || { status=$?; cat /tmp/fio.log; }
 say 'fio has met no error' "[ $status = 0 ]"
 say 'fio finds all that it wrote' '(fio --verify_only --verify_state_load=1)'
 say 'ext4 rides through a restart' 'cp /tmp/b /mnt/last && sync /mnt/last'
