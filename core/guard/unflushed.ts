@@ -42,7 +42,7 @@ export class UnflushedWrites {
   bytes = 0;
   private writes: Write[] = [];
   private hasOwed = false;
-  /** The last that were flushed. They show what a lost cache would lay bare. */
+  /** The last that were flushed, or that failed. They show what else of ours the disk may hold. */
   private readonly past: Version[] = [];
   private pastBytes = 0;
   private readonly window: Share;

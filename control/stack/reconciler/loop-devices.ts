@@ -7,9 +7,8 @@ import { type MappedDevice, type Mapper, nameOfDevice } from '../../../core/mapp
 import type { OpenExport } from '../../../core/protocols/nbd/index.js';
 import { NotOurs, Outage } from '../../../core/runtime/errors.js';
 import type { HealthAlert } from '../../../core/target-api/target.js';
+import { MAPPED_PREFIX } from '../../state/index.js';
 import type { Backing, LoopDisk, LoopRecord } from './loop-disk.js';
-
-const MAPPER = '/dev/mapper/';
 
 export class DeviceBacking implements Backing {
   readonly io: BlockIo;
@@ -30,7 +29,7 @@ export class DeviceBacking implements Backing {
   /** After a restart. */
   static async openAgain(disk: LoopDisk, mapper: Mapper, minor: number): Promise<DeviceBacking> {
     const { file, token } = disk.record;
-    const name = file.slice(MAPPER.length);
+    const name = file.slice(MAPPED_PREFIX.length);
     await mapper.provider?.provide(name);
     const device = mapper.named(name);
     if (!device?.live || device.isComingUp) throw new Outage(`${file} is not back`);
@@ -69,7 +68,7 @@ export class DeviceBacking implements Backing {
   }
 
   whereabouts(): Pick<LoopRecord, 'file' | 'token'> | undefined {
-    return this.device.removed ? undefined : { file: MAPPER + this.device.name, token: tokenOf(this.device) };
+    return this.device.removed ? undefined : { file: MAPPED_PREFIX + this.device.name, token: tokenOf(this.device) };
   }
 
   /** The device flushes what a client leaves. */
